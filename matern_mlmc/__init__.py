@@ -1,0 +1,1 @@
+"""Multilevel Monte Carlo for flow through uncertain media."""

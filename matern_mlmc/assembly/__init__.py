@@ -1,0 +1,1 @@
+"""What fields and equations share of DOLFINx and PETSc."""

@@ -1,0 +1,1 @@
+"""Compiled sparse linear algebra on many samples at once."""

@@ -1,0 +1,173 @@
+"""A SIMD vector type for Numba, with one sample in each lane.
+
+A *pack* is a C-contiguous array of shape (rows, LANES), and a *batch* stacks packs: (packs, rows,
+LANES). `load` and `store` move a whole row of a pack, and a single number of a 1D array. So one
+kernel serves both a matrix that differs by sample and one that all samples share.
+
+Numba's cache does not notice a change to this file: delete `__pycache__` folders after editing it.
+"""
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any, cast
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+from matern_mlmc.arrays import Floats
+
+LANES = 8  # one cache line; LLVM splits it into whatever registers the processor has
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compile on first use and keep the code on disk. Division by zero gives inf, as in NumPy."""
+    return cast(F, numba.njit(cache=True, error_model="numpy", nogil=True)(function))
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"Lanes{LANES}")
+
+
+_lanes = _LanesType()
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _row_type(array: Any) -> Any:
+    if array.layout == "C" and array.ndim == 1:
+        return array.dtype
+    if array.layout == "C" and array.ndim == 2 and array.dtype == types.float64:
+        return _lanes
+    raise numba.TypingError(f"expected a pack or a contiguous 1D array, not {array}")
+
+
+def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array, row = signature.args[:2]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    if array.ndim == 2:
+        data = builder.bitcast(data, _VECTOR.as_pointer())
+    return builder.gep(data, [context.cast(builder, arguments[1], row, types.intp)])
+
+
+def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
+    """Copy a number into every lane."""
+    if numba_type == _lanes:
+        return value
+    scalar = context.cast(builder, value, numba_type, types.float64)
+    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+
+
+@intrinsic
+def load(_: Any, array: Any, row: Any) -> Any:
+    """`array[row]`, unchecked."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _row_pointer(context, builder, signature, arguments)
+        return builder.load(pointer, align=array.dtype.bitwidth // 8)
+
+    return _row_type(array)(array, row), generate
+
+
+@intrinsic
+def store(_: Any, array: Any, row: Any, value: Any) -> Any:
+    """`array[row] = value`, unchecked."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = _row_pointer(context, builder, signature, arguments)
+        builder.store(arguments[2], pointer, align=array.dtype.bitwidth // 8)
+        return context.get_dummy_value()
+
+    return types.none(array, row, _row_type(array)), generate
+
+
+@intrinsic
+def zero(_: Any, array: Any) -> Any:
+    """A row of zeros for `array`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_value_type(signature.return_type)(None)
+
+    return _row_type(array)(array), generate
+
+
+@intrinsic
+def root(_: Any, value: Any) -> Any:
+    """The square root of a row: NaN where it is negative."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        llvm_type = arguments[0].type
+        name = f"llvm.sqrt.v{LANES}f64" if value == _lanes else "llvm.sqrt.f64"
+        function_type = ir.FunctionType(llvm_type, [llvm_type])
+        return builder.call(
+            cgutils.get_or_insert_function(builder.module, function_type, name), arguments
+        )
+
+    return value(value), generate
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def compute(_: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            pairs = zip(arguments, signature.args, strict=True)
+            operands = [_widen(context, builder, *pair) for pair in pairs]
+            # "contract" lets a product and a sum fuse into one instruction.
+            return getattr(builder, instruction)(*operands, flags=("contract",))
+
+        return _lanes(left, right), generate
+
+    def implement(left: Any, right: Any) -> Any:
+        def call(left: Any, right: Any) -> Any:
+            return compute(left, right)
+
+        return call if _lanes in (left, right) else None
+
+    for each in operators:
+        overload(each)(implement)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul, operator.imul)
+_define("fdiv", operator.truediv)
+
+
+def empty(*shape: int) -> Floats:
+    """An uninitialised array whose rows of LANES numbers each fill one cache line."""
+    size = math.prod(shape)
+    raw = np.empty(size + LANES)
+    start = -raw.__array_interface__["data"][0] // 8 % LANES
+    return raw[start : start + size].reshape(shape)
+
+
+def to_batch(samples: Floats) -> Floats:
+    """Turn (samples, rows) into a batch. Spare lanes repeat the last sample."""
+    batch = empty(-(-len(samples) // LANES), samples.shape[1], LANES)
+    _transpose(np.ascontiguousarray(samples, dtype=np.float64), batch)
+    return batch
+
+
+def from_batch(batch: Floats, samples: int) -> Floats:
+    """Turn a batch into (samples, rows)."""
+    return batch.transpose(0, 2, 1).reshape(len(batch) * LANES, batch.shape[1])[:samples]
+
+
+@kernel
+def _transpose(samples: Floats, batch: Floats) -> None:
+    last = len(samples) - 1
+    for pack in range(len(batch)):
+        for row in range(batch.shape[1]):
+            for lane in range(LANES):
+                batch[pack, row, lane] = samples[np.uint64(min(pack * LANES + lane, last)), row]

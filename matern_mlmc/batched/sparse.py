@@ -1,0 +1,84 @@
+"""Sparse matrices applied to batches."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store, zero
+
+
+class Pattern(NamedTuple):
+    """Where a matrix has entries, row by row, with each row's columns ascending."""
+
+    starts: Ints
+    columns: Ints
+
+    @classmethod
+    def of(cls, matrix: sp.csr_array) -> "Pattern":
+        """The pattern of `matrix`, which is sorted in place so that its `data` matches."""
+        matrix.sum_duplicates()
+        return cls(
+            matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False)
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.starts) - 1
+
+    def rows(self) -> Ints:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.starts))
+
+
+class LinearMap:
+    """A sparse matrix that all samples share."""
+
+    def __init__(self, matrix: sp.sparray) -> None:
+        matrix = sp.csr_array(matrix, dtype=np.float64)
+        self.pattern = Pattern.of(matrix)
+        self.values = matrix.data
+        self.shape = matrix.shape
+
+    def __call__(self, batch: Floats) -> Floats:
+        if batch.shape[1:] != (self.shape[1], LANES):
+            raise ValueError(f"a {self.shape} matrix cannot multiply a batch of {batch.shape}")
+        result = empty(len(batch), self.shape[0], LANES)
+        _multiply_batch(*self.pattern, self.values, batch, result)
+        return result
+
+
+@kernel
+def multiply(starts: Ints, columns: Ints, values: Floats, x: Floats, result: Floats) -> None:
+    """result = A x for one pack."""
+    for row in range(len(starts) - 1):
+        total = zero(x)
+        for entry in range(load(starts, row), load(starts, row + 1)):
+            total += load(values, entry) * load(x, load(columns, entry))
+        store(result, row, total)
+
+
+@kernel
+def _multiply_batch(starts: Ints, columns: Ints, values: Floats, x: Floats, result: Floats) -> None:
+    for pack in range(len(x)):
+        multiply(starts, columns, values, x[pack], result[pack])
+
+
+def dot(x: Floats, y: Floats) -> Floats:
+    """Each sample's inner product of two batches, with shape (packs, LANES)."""
+    if x.shape != y.shape:
+        raise ValueError(f"batches of {x.shape} and {y.shape} have no inner product")
+    result = empty(len(x), LANES)
+    _dot(x, y, result)
+    return result
+
+
+@kernel
+def _dot(x: Floats, y: Floats, result: Floats) -> None:
+    for pack in range(len(x)):
+        left, right = x[pack], y[pack]
+        total = zero(result)
+        for row in range(len(left)):
+            total += load(left, row) * load(right, row)
+        store(result, pack, total)

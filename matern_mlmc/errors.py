@@ -1,0 +1,75 @@
+"""The package's exceptions, and the checks of user input that raise them."""
+
+import difflib
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+
+
+class InputError(ValueError):
+    """The problem as stated cannot be run. The message names the cause."""
+
+
+class SampleError(ArithmeticError):
+    """A sample could not be computed. The run stops, since leaving it out would bias the mean."""
+
+
+class SetupError(RuntimeError):
+    """The machine lacks something the package needs. The message says how to get it."""
+
+
+def number(name: str, value: object, *, above: float = -math.inf, least: float = -math.inf) -> float:
+    """Return `value` as a finite float that is greater than `above` and at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, not {value!r}")
+    try:
+        result = float(value)
+    except OverflowError:
+        result = math.inf
+    if not math.isfinite(result):
+        raise InputError(f"{name} must be finite, not {result}")
+    if result <= above:
+        raise InputError(f"{name} must be greater than {above:g}, not {result:g}")
+    if result < least:
+        raise InputError(f"{name} must be at least {least:g}, not {result:g}")
+    return result
+
+
+def integer(name: str, value: object, *, least: int = 0) -> int:
+    """Return `value` as an int that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    if int(value) < least:
+        raise InputError(f"{name} must be at least {least}, not {value}")
+    return int(value)
+
+
+def sequence(name: str, value: object) -> list[object]:
+    """Return the items of a list, tuple or array."""
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping):
+        return list(value)
+    raise InputError(f"{name} must be a list, not {value!r}")
+
+
+def vector(name: str, value: object, *, above: float = -math.inf) -> tuple[float, ...]:
+    """Return `value` as a tuple of finite floats."""
+    return tuple(number(f"each entry of {name}", x, above=above) for x in sequence(name, value))
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
+    """The error for a name that is none of `valid`. It suggests the nearest and lists them all."""
+    names = list(valid)
+    lowered = {each.lower(): each for each in names}
+    nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
+    hint = f" Did you mean {lowered[nearest[0]]!r}?" if nearest else ""
+    listing = f"Valid: {', '.join(names)}." if names else "There are none."
+    return InputError(f"unknown {kind} {name!r}.{hint} {listing}")
+
+
+def choice(kind: str, value: object, valid: Iterable[str]) -> str:
+    """Return the one of `valid` that `value` spells, in any letter case."""
+    names = list(valid)
+    for name in names:
+        if isinstance(value, str) and value.strip().lower() == name.lower():
+            return name
+    raise unknown(kind, value, names)

@@ -1,0 +1,1 @@
+"""Estimators. They know a model only through the sampling interface."""

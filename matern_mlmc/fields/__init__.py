@@ -1,0 +1,1 @@
+"""Matérn random fields and their samplers."""

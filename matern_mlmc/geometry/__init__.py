@@ -1,0 +1,1 @@
+"""Meshes, their hierarchies, and their embedding in a padded box."""

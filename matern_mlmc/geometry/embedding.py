@@ -1,0 +1,94 @@
+"""Embeds a mesh, unchanged, in a mesh of a larger box. Holes and concavities are filled too."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from matern_mlmc import cache
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.errors import InputError
+from matern_mlmc.geometry import gmsh_process
+from matern_mlmc.geometry.fingerprint import gmsh_version
+from matern_mlmc.geometry.mesh import Mesh
+
+
+def embed(mesh: Mesh, lower: Floats, upper: Floats, outer_size: float) -> Mesh:
+    """Pad `mesh` to a box, with cells that grow to `outer_size` at the box's sides.
+
+    The nodes and cells of `mesh` come first, in their order. Coordinates are measured from the
+    box's centre, so that a distant origin costs no digits.
+    """
+    if (mesh.points.min(axis=0) <= lower).any() or (mesh.points.max(axis=0) >= upper).any():
+        raise InputError("the padding is too thin to hold the domain's curved boundary; widen it")
+    centred = Mesh(mesh.points - (lower + upper) / 2, mesh.cells)
+    key = cache.digest(mesh.digest, lower, upper, outer_size, gmsh_version())
+    padding = cache.cached("padding", key, lambda: _pad(centred, (upper - lower) / 2, outer_size))
+    return Mesh(
+        np.concatenate([centred.points, padding["points"]]),
+        np.concatenate([mesh.cells, padding["cells"]]),
+    )
+
+
+def _pad(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
+    nodes, facets = np.unique(mesh.outline, return_inverse=True)
+    scale = np.ptp(mesh.points, axis=0).max()  # Gmsh's tolerances suit lengths of about 1
+    points = mesh.points[nodes] / scale
+    shells = _shells(facets.reshape(mesh.outline.shape))
+    failure = "the padding around the domain cannot be meshed. Do two of its parts overlap?"
+    try:
+        new_points, cells = gmsh_process.run(
+            "mesh_padding",
+            points=points,
+            shells=shells,
+            gaps=_gaps(points, shells),
+            box=(-half_widths / scale, half_widths / scale),
+            size=outer_size / scale,
+        )
+    except InputError as error:
+        raise InputError(f"{failure} ({error})") from None
+    padding = Mesh(np.concatenate([mesh.points[nodes], new_points * scale]), cells)
+    if not np.isclose(mesh.volumes.sum() + padding.volumes.sum(), np.prod(2 * half_widths), 1e-9, 0):
+        raise InputError(failure)
+
+    cells = cells[padding.spatial_order()]
+    used, first = np.unique(cells, return_index=True)
+    new = used[np.argsort(first)]
+    new = new[new >= len(nodes)]
+    number = np.concatenate([nodes, np.empty(len(new), nodes.dtype)])
+    number[new] = len(mesh.points) + np.arange(len(new))
+    return {"points": padding.points[new], "cells": number[cells].astype(np.int32)}
+
+
+def _shells(facets: Ints) -> list[Ints]:
+    """Split an outline into its connected closed curves or surfaces."""
+    nodes = int(facets.max()) + 1
+    links = np.repeat(facets[:, 0], facets.shape[1]), facets.ravel()
+    graph = sp.coo_array((np.ones(facets.size), links), shape=(nodes, nodes))
+    count, labels = connected_components(graph, directed=False)
+    return [facets[labels[facets[:, 0]] == shell] for shell in range(count)]
+
+
+def _gaps(points: Floats, shells: list[Ints]) -> list[list[int]]:
+    """The connected parts of the padding: the shell around each (−1 is the box), then its islands.
+
+    Facets are oriented, so the outside of a body encloses a positive volume and a hole a negative.
+    """
+    volumes = [np.linalg.det(points[shell]).sum() for shell in shells]
+    holes = sorted((s for s in range(len(shells)) if volumes[s] < 0), key=lambda s: -volumes[s])
+    gaps = {around: [around] for around in [-1, *holes]}
+    for body in (s for s in range(len(shells)) if volumes[s] >= 0):
+        probe = points[shells[body][0]].mean(axis=0)
+        around = (hole for hole in holes if abs(_winding(points[shells[hole]] - probe)) > 0.5)
+        gaps[next(around, -1)].append(body)  # the smallest hole that holds it
+    return list(gaps.values())
+
+
+def _winding(facets: Floats) -> float:
+    """How often a closed shell, given by its facets' corners, goes around the origin."""
+    spans = np.linalg.det(facets)
+    if facets.shape[1] == 2:
+        return np.arctan2(spans, np.vecdot(facets[:, 0], facets[:, 1])).sum() / (2 * np.pi)
+    # Van Oosterom and Strackee, "The solid angle of a plane triangle".
+    lengths = np.linalg.norm(facets, axis=2)
+    across = np.vecdot(np.roll(facets, 1, axis=1), np.roll(facets, 2, axis=1))
+    return np.arctan2(spans, lengths.prod(axis=1) + (lengths * across).sum(axis=1)).sum() / (2 * np.pi)

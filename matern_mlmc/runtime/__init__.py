@@ -1,0 +1,1 @@
+"""Runs a model in seeded blocks of samples and keeps their statistics."""

@@ -1,0 +1,1 @@
+"""The interface between models and estimators."""

@@ -1,0 +1,1 @@
+"""Intersections of two meshes, and local factors of their joint mass matrix."""

@@ -1,0 +1,204 @@
+"""A sparse factor H of the mass matrix of one mesh, or of the joint mass matrix of two: H Hᵀ = M.
+
+M is a sum of local matrices, so the factors of these, side by side, are a factor of M (Croci,
+Giles, Rognes and Farrell, equation 4.2). They need not be single cells. Neighbouring local matrices
+are added up into *patches* of a few dozen nodes before they are factorised, which takes several
+times fewer columns, and a column costs a normal variate in every sample.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.batched.lanes import empty, kernel, load, store, zero
+from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.supermesh.intersections import intersect
+
+_PATCH_ROWS = 40  # a patch this large ends with its coarse cell
+_MAX_PATCH_ROWS = 96  # and this large, at once
+_NEGLIGIBLE = 1e-14  # of a row's diagonal entry: what is left of it is rounding
+
+type _Locals = tuple[Ints, Floats, Ints]  # rows (n, m), matrices (n, m, m), groups (n,)
+
+
+@dataclass(frozen=True, eq=False)
+class MassFactor:
+    """H as dense lower-trapezoidal blocks, one a patch, each with columns of its own."""
+
+    size: int  # rows of H: the first mesh's nodes, then the second's
+    shapes: Ints  # (patches, 2): each block's rows and columns
+    rows: Ints  # the blocks' rows in H
+    values: Floats  # the blocks row by row, without the zeros above the diagonal
+
+    @property
+    def columns(self) -> int:
+        return int(self.shapes[:, 1].sum())
+
+    def apply(self, normals: Floats) -> Floats:
+        """H z for a batch (packs, columns, LANES), or for plain samples (samples, columns)."""
+        if normals.shape[1] != self.columns:
+            raise ValueError(f"expected {self.columns} normals a sample, not {normals.shape[1]}")
+        result = empty(len(normals), self.size, *normals.shape[2:])
+        result[:] = 0.0
+        _apply(self.shapes, self.rows, self.values, np.ascontiguousarray(normals), result)
+        return result
+
+
+def mass_factor(mesh: Mesh) -> MassFactor:
+    """The factor of the P1 mass matrix."""
+    corners = mesh.dimension + 1
+    reference = (1 + np.eye(corners)) / (corners * (corners + 1))
+    volumes, order = mesh.volumes, mesh.spatial_order()
+    chunks = np.split(order, range(1 << 16, len(order), 1 << 16))
+    local = ((mesh.cells[c], volumes[c, None, None] * reference, c) for c in chunks)
+    return _factorise(len(mesh.points), local)
+
+
+def joint_mass_factor(fine: Mesh, coarse: Mesh) -> MassFactor:
+    """The factor of the P1 mass matrix of both meshes' basis functions together (3.12)."""
+
+    def local() -> Iterator[_Locals]:
+        for chunk in intersect(fine, coarse):
+            coarse_rows = coarse.cells[chunk.coarse_cells] + len(fine.points)
+            rows = np.hstack([fine.cells[chunk.fine_cells], coarse_rows])
+            yield rows, chunk.mass, chunk.coarse_cells
+
+    return _factorise(len(fine.points) + len(coarse.points), local())
+
+
+def _factorise(size: int, chunks: Iterable[_Locals]) -> MassFactor:
+    slots = np.full(size, -1, np.int32)
+    shapes, all_rows = [], []
+    values = np.empty(0)
+    for rows, matrices, groups in chunks:
+        local_rows = rows.astype(np.int32)
+        patch_rows = np.empty(rows.size, np.int32)
+        bounds = np.zeros((len(rows) + 1, 2), np.int64)
+        patches = _group(local_rows, groups.astype(np.int32), slots, patch_rows, bounds)
+        bounds = bounds[: patches + 1]
+        heights = np.diff(bounds[:, 1])
+        block_shapes = np.empty((patches, 2), np.int32)
+        blocks = np.empty((heights * (heights + 1) // 2).sum())
+        used = _factorise_patches(local_rows, matrices, bounds, patch_rows, block_shapes, blocks)
+        shapes.append(block_shapes)
+        all_rows.append(patch_rows[: bounds[-1, 1]].copy())
+        # Grown in place: on the finest meshes this is too large to hold twice.
+        values.resize(len(values) + used, refcheck=False)
+        values[len(values) - used :] = blocks[:used]
+    return MassFactor(size, np.concatenate(shapes), np.concatenate(all_rows), values)
+
+
+@kernel
+def _group(rows: Ints, groups: Ints, slots: Ints, patch_rows: Ints, bounds: Ints) -> int:
+    """Split the local matrices into patches, and renumber `rows` within each. Return how many.
+
+    `bounds` gets each patch's first local matrix and its first place in `patch_rows`.
+    """
+    patches = start = end = 0
+    for local in range(len(rows)):
+        for i in range(rows.shape[1]):
+            if slots[rows[local, i]] < 0:
+                slots[rows[local, i]], patch_rows[end] = end - start, rows[local, i]
+                end += 1
+            rows[local, i] = slots[rows[local, i]]
+        if (
+            local + 1 == len(rows)
+            or (end - start >= _PATCH_ROWS and groups[local + 1] != groups[local])
+            or end - start + rows.shape[1] > _MAX_PATCH_ROWS
+        ):
+            for place in range(start, end):
+                slots[patch_rows[place]] = -1
+            patches += 1
+            bounds[patches, 0], bounds[patches, 1], start = local + 1, end, end
+    return patches
+
+
+@kernel
+def _factorise_patches(
+    rows: Ints, matrices: Floats, bounds: Ints, patch_rows: Ints, shapes: Ints, blocks: Floats
+) -> int:
+    """Write each patch's block, with `patch_rows` in its pivot order. Return the values written."""
+    matrix = np.empty((_MAX_PATCH_ROWS, _MAX_PATCH_ROWS))
+    factor = np.empty((_MAX_PATCH_ROWS, _MAX_PATCH_ROWS))
+    remaining = np.empty(_MAX_PATCH_ROWS)
+    order = np.empty(_MAX_PATCH_ROWS, np.int32)
+    used = 0
+    for patch in range(len(shapes)):
+        start = bounds[patch, 1]
+        height = bounds[patch + 1, 1] - start
+        for i in range(height):
+            for j in range(height):
+                matrix[i, j] = 0.0
+        for local in range(bounds[patch, 0], bounds[patch + 1, 0]):
+            for i in range(rows.shape[1]):
+                for j in range(rows.shape[1]):
+                    matrix[rows[local, i], rows[local, j]] += matrices[local, i, j]
+        rank = _pivoted_cholesky(matrix, height, factor, order, remaining)
+        shapes[patch, 0], shapes[patch, 1] = height, rank
+        for i in range(height):
+            for column in range(min(i + 1, rank)):
+                blocks[used] = factor[column, order[i]]
+                used += 1
+            order[i] = patch_rows[start + order[i]]
+        for i in range(height):
+            patch_rows[start + i] = order[i]
+    return used
+
+
+@kernel
+def _pivoted_cholesky(
+    matrix: Floats, size: int, factor: Floats, order: Ints, remaining: Floats
+) -> int:
+    """Factorise a semidefinite matrix as factorᵀ factor, and return its rank.
+
+    A joint mass matrix is singular, since both meshes hold the linear functions (Lemma 4.2). The
+    pivot is the row with the largest share of its diagonal left, so small cells keep their digits.
+    """
+    for i in range(size):
+        order[i], remaining[i] = i, matrix[i, i]
+    for rank in range(size):
+        best, largest = -1, _NEGLIGIBLE
+        for place in range(rank, size):
+            i = order[place]
+            if remaining[i] > largest * matrix[i, i]:
+                best, largest = place, remaining[i] / matrix[i, i]
+        if best < 0:
+            return rank
+        pivot = order[best]
+        order[best], order[rank] = order[rank], pivot
+        for i in range(size):
+            factor[rank, i] = matrix[pivot, i]
+        for earlier in range(rank):
+            weight = factor[earlier, pivot]
+            if weight != 0.0:
+                for i in range(size):
+                    factor[rank, i] -= weight * factor[earlier, i]
+        scale = 1.0 / np.sqrt(remaining[pivot])
+        for i in range(size):
+            factor[rank, i] *= scale
+            remaining[i] -= factor[rank, i] ** 2
+    return size
+
+
+@kernel
+def _apply(shapes: Ints, rows: Ints, values: Floats, normals: Floats, result: Floats) -> None:
+    for pack in range(len(normals)):
+        z, out = normals[pack], result[pack]
+        place = value = first = 0
+        for patch in range(len(shapes)):
+            rank = shapes[patch, 1]
+            for i in range(shapes[patch, 0]):
+                width = min(i + 1, rank)
+                even = odd = zero(z)  # two sums, so that neither waits for its last addition
+                for j in range(0, width - 1, 2):
+                    even += load(values, value + j) * load(z, first + j)
+                    odd += load(values, value + j + 1) * load(z, first + j + 1)
+                if width % 2:
+                    even += load(values, value + width - 1) * load(z, first + width - 1)
+                row = load(rows, place)
+                store(out, row, load(out, row) + (even + odd))
+                place += 1
+                value += width
+            first += rank
