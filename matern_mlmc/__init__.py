@@ -1,1 +1,59 @@
-"""Multilevel Monte Carlo for flow through uncertain media."""
+"""Multilevel Monte Carlo for flow through media with a Matérn log-conductivity.
+
+Only the names here are public. They are imported on first use, so that a model without finite
+elements, or the command's help, does not wait for DOLFINx.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matern_mlmc.errors import InputError as InputError
+    from matern_mlmc.errors import SampleError as SampleError
+    from matern_mlmc.errors import SetupError as SetupError
+    from matern_mlmc.estimators.diagnostics import check as check
+    from matern_mlmc.estimators.monte_carlo import mc as mc
+    from matern_mlmc.estimators.monte_carlo import mlmc as mlmc
+    from matern_mlmc.estimators.result import Result as Result
+    from matern_mlmc.fem.diffusion import Diffusion as Diffusion
+    from matern_mlmc.fields.matern import Matern as Matern
+    from matern_mlmc.geometry.hierarchy import MeshHierarchy as MeshHierarchy
+    from matern_mlmc.problem import Problem as Problem
+    from matern_mlmc.quantities import Flux as Flux
+    from matern_mlmc.quantities import Mean as Mean
+    from matern_mlmc.quantities import Point as Point
+    from matern_mlmc.quantities import SquaredL2 as SquaredL2
+    from matern_mlmc.report.figures import plot_coupled_fields as plot_coupled_fields
+    from matern_mlmc.sampling.draws import Draws as Draws
+    from matern_mlmc.sampling.draws import RandomDraws as RandomDraws
+    from matern_mlmc.sampling.function import FunctionModel as FunctionModel
+    from matern_mlmc.sampling.model import Hints as Hints
+    from matern_mlmc.sampling.model import Model as Model
+
+_MODULES = {
+    "errors": ["InputError", "SampleError", "SetupError"],
+    "estimators.diagnostics": ["check"],
+    "estimators.monte_carlo": ["mc", "mlmc"],
+    "estimators.result": ["Result"],
+    "fem.diffusion": ["Diffusion"],
+    "fields.matern": ["Matern"],
+    "geometry.hierarchy": ["MeshHierarchy"],
+    "problem": ["Problem"],
+    "quantities": ["Flux", "Mean", "Point", "SquaredL2"],
+    "report.figures": ["plot_coupled_fields"],
+    "sampling.draws": ["Draws", "RandomDraws"],
+    "sampling.function": ["FunctionModel"],
+    "sampling.model": ["Hints", "Model"],
+}
+_HOMES = {name: module for module, names in _MODULES.items() for name in names}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(_HOMES)

@@ -1,9 +1,10 @@
 """The package's exceptions, and the checks of user input that raise them."""
 
+import contextlib
 import difflib
 import math
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 
 class InputError(ValueError):
@@ -18,8 +19,24 @@ class SetupError(RuntimeError):
     """The machine lacks something the package needs. The message says how to get it."""
 
 
-def number(name: str, value: object, *, above: float = -math.inf, least: float = -math.inf) -> float:
-    """Return `value` as a finite float that is greater than `above` and at least `least`."""
+@contextlib.contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Say what any `InputError` raised within is about."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float = -math.inf,
+    least: float = -math.inf,
+    most: float = math.inf,
+) -> float:
+    """Return `value` as a finite float within the bounds."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{name} must be a number, not {value!r}")
     try:
@@ -32,6 +49,8 @@ def number(name: str, value: object, *, above: float = -math.inf, least: float =
         raise InputError(f"{name} must be greater than {above:g}, not {result:g}")
     if result < least:
         raise InputError(f"{name} must be at least {least:g}, not {result:g}")
+    if result > most:
+        raise InputError(f"{name} must be at most {most:g}, not {result:g}")
     return result
 
 
@@ -73,3 +92,10 @@ def choice(kind: str, value: object, valid: Iterable[str]) -> str:
         if isinstance(value, str) and value.strip().lower() == name.lower():
             return name
     raise unknown(kind, value, names)
+
+
+def known_options(options: Mapping[str, object], schema: type) -> None:
+    """Refuse keyword arguments that are not in the `TypedDict` that describes them."""
+    for name in options:
+        if name not in schema.__annotations__:
+            raise unknown("option", name, schema.__annotations__)

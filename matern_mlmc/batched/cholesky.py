@@ -7,11 +7,11 @@ operation acts on a whole pack of samples. A matrix that is not positive definit
 from functools import cached_property
 
 import numpy as np
-import pymetis
 import scipy.sparse as sp
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import empty, kernel, load, root, store, zero
+from matern_mlmc.batched.ordering import elimination_order
 from matern_mlmc.batched.sparse import Pattern
 
 
@@ -23,7 +23,7 @@ class Cholesky:
 
     def __init__(self, pattern: Pattern) -> None:
         self.size = pattern.size
-        self._order = _nested_dissection(pattern)
+        self._order = elimination_order(pattern)
         position = np.argsort(self._order).astype(np.int32)
         rows, columns = position[pattern.rows()], position[pattern.columns]
         below = np.flatnonzero(columns <= rows).astype(np.int32)
@@ -65,16 +65,6 @@ class Cholesky:
         structure = (*self._lower, self._sources, *by_columns, *by_rows)
         _solve_batch(structure, self._order, values, loads, solutions, factor, work)
         return solutions
-
-
-def _nested_dissection(pattern: Pattern) -> Ints:
-    """The unknowns in an order of elimination that keeps the factor sparse."""
-    edges = pattern.columns != pattern.rows()
-    if not edges.any():
-        return np.arange(pattern.size, dtype=np.int32)
-    starts = pattern.starts - np.arange(pattern.size + 1)
-    graph = pymetis.CSRAdjacency(starts, pattern.columns[edges].astype(starts.dtype))
-    return np.asarray(pymetis.nested_dissection(graph)[0], dtype=np.int32)
 
 
 @kernel

@@ -118,7 +118,9 @@ def _ones(matrix: sp.csr_array) -> sp.csr_array:
 
 def _smoothed_aggregation(matrix: sp.csr_array) -> sp.csr_array:
     """A prolongation that holds constants. It uses no random numbers, so runs repeat exactly."""
-    from pyamg.aggregation import standard_aggregation  # slow to import, and only fine levels need it
+    from pyamg.aggregation import (
+        standard_aggregation,
+    )  # slow to import, and only fine levels need it
 
     aggregates = sp.csr_array(standard_aggregation(matrix)[0], dtype=np.float64)
     # One Jacobi step, damped by each row's Gershgorin bound in place of an estimated eigenvalue.
@@ -190,7 +192,7 @@ def _sweep_forwards(
     x: Floats,
     residual: Floats,
 ) -> None:
-    """Gauss-Seidel from zero. It leaves the residual −U x, which symmetry gives in the same pass."""
+    """Gauss-Seidel from zero. Symmetry gives its residual, −U x, in the same pass."""
     for row in range(len(b)):
         first, middle = load(starts, row), load(diagonal, row)
         total = load(b, row)

@@ -3,18 +3,17 @@
 The choice depends on the pattern alone, never on a clock, so a seed always gives the same result.
 """
 
-import numpy as np
 import scipy.sparse as sp
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.cholesky import Cholesky
-from matern_mlmc.batched.lanes import LANES, empty
+from matern_mlmc.batched.lanes import empty
 from matern_mlmc.batched.multigrid import Multigrid
 from matern_mlmc.batched.sparse import Pattern
 
 
 def _analyse(matrix: sp.csr_array, max_entries: int, operations_an_entry: int) -> Cholesky | None:
-    """The matrix's Cholesky analysis, unless the matrix or the work to factorise it is too large."""
+    """The Cholesky analysis, unless the matrix or the work to factorise it is too large."""
     if matrix.nnz > max_entries:
         return None
     analysis = Cholesky(Pattern.of(matrix))
@@ -46,22 +45,16 @@ class FixedSolver:
 class VaryingSolver:
     """Solves A x = b where each sample has its own entries on the pattern of `typical`."""
 
-    def __init__(self, typical: sp.csr_array, typical_load: Floats) -> None:
+    def __init__(self, typical: sp.csr_array) -> None:
         self._direct = _analyse(typical, max_entries=400_000, operations_an_entry=250)
         if not self._direct:
             self._multigrid = Multigrid(typical)
-            # Iterations start from the typical solution. The tolerance is then relative to what
-            # varies, not to a large constant such as the datum of the heads.
-            guess = np.zeros((len(typical_load), LANES))
-            load = np.repeat(typical_load[:, None], LANES, axis=1)
-            self._multigrid.solve(self._multigrid.operators(typical.data), load, guess)
-            self._guess = guess[:, :1].copy()
 
     def __call__(self, values: Floats, loads: Floats) -> Floats:
         if self._direct:
             return self._direct.solve(values, loads)
         solutions = empty(*loads.shape)
-        solutions[:] = self._guess
+        solutions[:] = 0.0
         for entries, b, x in zip(values, loads, solutions, strict=True):
             self._multigrid.solve(self._multigrid.operators(entries), b, x)
         return solutions

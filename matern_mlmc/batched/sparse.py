@@ -33,19 +33,39 @@ class Pattern(NamedTuple):
 
 
 class LinearMap:
-    """A sparse matrix that all samples share."""
+    """x ↦ A x + offset, with a sparse matrix and an offset that all samples share."""
 
-    def __init__(self, matrix: sp.sparray) -> None:
+    def __init__(self, matrix: sp.sparray, offset: Floats | None = None) -> None:
         matrix = sp.csr_array(matrix, dtype=np.float64)
         self.pattern = Pattern.of(matrix)
         self.values = matrix.data
         self.shape = matrix.shape
+        self._offset = np.zeros(self.shape[0]) + (0.0 if offset is None else offset)
 
     def __call__(self, batch: Floats) -> Floats:
         if batch.shape[1:] != (self.shape[1], LANES):
             raise ValueError(f"a {self.shape} matrix cannot multiply a batch of {batch.shape}")
         result = empty(len(batch), self.shape[0], LANES)
-        _multiply_batch(*self.pattern, self.values, batch, result)
+        _multiply_batch(*self.pattern, self.values, self._offset, batch, result)
+        return result
+
+
+class BilinearForm:
+    """(x, y) ↦ xᵀ A y, at a cost that follows the entries of A and not its shape."""
+
+    def __init__(self, matrix: sp.sparray) -> None:
+        matrix = sp.csr_array(matrix, dtype=np.float64)
+        self._shape = matrix.shape
+        self._rows = np.flatnonzero(np.diff(matrix.indptr)).astype(np.int32)
+        occupied = matrix[self._rows]
+        self._matrix = (*Pattern.of(occupied), occupied.data)
+
+    def __call__(self, x: Floats, y: Floats) -> Floats:
+        """Shape (packs, LANES)."""
+        if (x.shape[1], y.shape[1]) != self._shape or len(x) != len(y):
+            raise ValueError(f"a {self._shape} form cannot take batches {x.shape} and {y.shape}")
+        result = empty(len(x), LANES)
+        _bilinear(self._rows, *self._matrix, x, y, result)
         return result
 
 
@@ -60,9 +80,31 @@ def multiply(starts: Ints, columns: Ints, values: Floats, x: Floats, result: Flo
 
 
 @kernel
-def _multiply_batch(starts: Ints, columns: Ints, values: Floats, x: Floats, result: Floats) -> None:
+def _multiply_batch(
+    starts: Ints, columns: Ints, values: Floats, offset: Floats, batch: Floats, result: Floats
+) -> None:
+    for pack in range(len(batch)):
+        x, out = batch[pack], result[pack]
+        for row in range(len(offset)):
+            total = zero(x) + load(offset, row)
+            for entry in range(load(starts, row), load(starts, row + 1)):
+                total += load(values, entry) * load(x, load(columns, entry))
+            store(out, row, total)
+
+
+@kernel
+def _bilinear(
+    rows: Ints, starts: Ints, columns: Ints, values: Floats, x: Floats, y: Floats, result: Floats
+) -> None:
     for pack in range(len(x)):
-        multiply(starts, columns, values, x[pack], result[pack])
+        left, right = x[pack], y[pack]
+        total = zero(left)
+        for row in range(len(rows)):
+            product = zero(left)
+            for entry in range(load(starts, row), load(starts, row + 1)):
+                product += load(values, entry) * load(right, load(columns, entry))
+            total += product * load(left, load(rows, row))
+        store(result, pack, total)
 
 
 def dot(x: Floats, y: Floats) -> Floats:

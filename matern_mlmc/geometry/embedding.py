@@ -47,7 +47,9 @@ def _pad(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
     except InputError as error:
         raise InputError(f"{failure} ({error})") from None
     padding = Mesh(np.concatenate([mesh.points[nodes], new_points * scale]), cells)
-    if not np.isclose(mesh.volumes.sum() + padding.volumes.sum(), np.prod(2 * half_widths), 1e-9, 0):
+    if not np.isclose(
+        mesh.volumes.sum() + padding.volumes.sum(), np.prod(2 * half_widths), 1e-9, 0
+    ):
         raise InputError(failure)
 
     cells = cells[padding.spatial_order()]
@@ -91,4 +93,6 @@ def _winding(facets: Floats) -> float:
     # Van Oosterom and Strackee, "The solid angle of a plane triangle".
     lengths = np.linalg.norm(facets, axis=2)
     across = np.vecdot(np.roll(facets, 1, axis=1), np.roll(facets, 2, axis=1))
-    return np.arctan2(spans, lengths.prod(axis=1) + (lengths * across).sum(axis=1)).sum() / (2 * np.pi)
+    return np.arctan2(spans, lengths.prod(axis=1) + (lengths * across).sum(axis=1)).sum() / (
+        2 * np.pi
+    )

@@ -139,7 +139,7 @@ def _read_mesh(dimension: int) -> Entry:
         entry[f"{kind}_numbers"] = [number for _, number in groups]
         entry[f"{kind}_names"] = [gmsh.model.getPhysicalName(*group) for group in groups]
         for group in groups:
-            tags = np.unique(np.abs(gmsh.model.getEntitiesForPhysicalGroup(*group)))
+            tags = np.unique(np.abs(gmsh.model.getEntitiesForPhysicalGroup(*group))).tolist()
             entry[f"{kind}_{group[1]}"] = (
                 np.flatnonzero(np.isin(owner, tags))
                 if kind == "region"
@@ -202,8 +202,8 @@ def _add_box_loop(lower: Floats, upper: Floats) -> int:
     geo = gmsh.model.geo
 
     def rectangle(z: float) -> tuple[list[int], list[int]]:
-        plan = [lower[:2], (upper[0], lower[1]), upper[:2], (lower[0], upper[1])]
-        corners = [geo.addPoint(*corner, z) for corner in plan]
+        plan = np.array([lower[:2], (upper[0], lower[1]), upper[:2], (lower[0], upper[1])])
+        corners = [geo.addPoint(x, y, z) for x, y in plan]
         return corners, [geo.addLine(corners[i], corners[(i + 1) % 4]) for i in range(4)]
 
     if len(lower) == 2:

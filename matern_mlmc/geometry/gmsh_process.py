@@ -19,7 +19,7 @@ from typing import Any
 from matern_mlmc.errors import InputError, SetupError
 
 _LONG_JOB = 3.0  # seconds; after one the child is ended, to free its memory
-_SERVE = "import sys; sys.path[:] = sys.argv[1:]; import {0}; {0}._serve()".format(__name__)
+_SERVE = f"import sys; sys.path[:] = sys.argv[1:]; import {__name__}; {__name__}._serve()"
 
 _lock = threading.Lock()
 _child: subprocess.Popen[bytes] | None = None
@@ -42,6 +42,8 @@ def run(job: str, **arguments: object) -> Any:
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
             status = _child.wait()
             _stop()
+            if status == -signal.SIGKILL:
+                raise MemoryError("Gmsh was killed while meshing") from None
             if status < 0:
                 raise InputError(f"Gmsh crashed ({signal.strsignal(-status)})") from None
             raise InputError("Gmsh quit early; remove any Exit command from the script") from None

@@ -1,21 +1,22 @@
 """Hierarchies of meshes of one domain, made when they are first needed."""
 
-import contextlib
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from matern_mlmc import cache
-from matern_mlmc.errors import InputError, integer, number, sequence, vector
+from matern_mlmc.errors import InputError, about, integer, number, sequence, vector
 from matern_mlmc.geometry import gmsh_process
 from matern_mlmc.geometry.fingerprint import file_digest, gmsh_version
 from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.geometry.validation import prepare
 
 type _Source = str | tuple[tuple[float, ...], tuple[float, ...]]
+
+_MAX_COARSEST_CELLS = 1e7
 
 
 class MeshHierarchy:
@@ -29,7 +30,7 @@ class MeshHierarchy:
         self._source, self._name = source, name
         self._fingerprint = self._current_fingerprint()
         self._meshes: dict[int, DomainMesh] = {}
-        with self._blamed():
+        with about(f"{self._name} cannot be meshed"):
             survey = cache.cached(
                 "survey", self._key(), lambda: gmsh_process.run("survey", source=source)
             )
@@ -38,6 +39,14 @@ class MeshHierarchy:
         if coarsest_size is None:
             coarsest_size = math.prod(extents) ** (1 / self.dimension) / 4
         self.coarsest_size = number("coarsest_size", coarsest_size, above=0)
+        cells = math.factorial(self.dimension) * np.prod(
+            np.maximum(extents / self.coarsest_size, 1)
+        )
+        if cells > _MAX_COARSEST_CELLS:
+            raise InputError(
+                f"with a coarsest_size of {self.coarsest_size:g}, level 0 of {name} would have "
+                f"about {cells:.1g} cells, and finer levels must follow it"
+            )
         self.curved = bool(survey["curved"])
         # A geometry's own sizes say where to refine, and are scaled to suit the coarsest level.
         self._stretch = max(1.0, self.coarsest_size / float(survey["longest_edge"] or math.inf))
@@ -79,7 +88,7 @@ class MeshHierarchy:
 
     def __getitem__(self, level: int) -> DomainMesh:
         if integer("a level", level) not in self._meshes:
-            with self._blamed():
+            with about(f"{self._name} cannot be meshed"):
                 key = self._key(self.coarsest_size, level)
                 entry = cache.cached("mesh", key, lambda: self._generate(level).to_entry())
             self._meshes[level] = DomainMesh.from_entry(entry)
@@ -107,13 +116,6 @@ class MeshHierarchy:
 
     def _key(self, *parts: object) -> str | None:
         return self._fingerprint and cache.digest(self._fingerprint, gmsh_version(), *parts)
-
-    @contextlib.contextmanager
-    def _blamed(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError as error:
-            raise InputError(f"{self._name} cannot be meshed: {error}") from None
 
 
 def check_box(box: object) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -51,7 +51,9 @@ def clip(pieces: Floats, first_plane: int, planes: int) -> int:
                 share = high / (high - low)
                 for value in range(width):
                     start = pieces[piece, inside, value]
-                    pieces[spare, 0, value] = start + share * (pieces[piece, outside, value] - start)
+                    pieces[spare, 0, value] = start + share * (
+                        pieces[piece, outside, value] - start
+                    )
                 pieces[spare, 0, plane] = 0.0
                 another = False
                 for corner in range(inside):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.batched.lanes import empty, kernel, load, store, zero
+from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store, zero
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.supermesh.intersections import intersect
 
@@ -37,10 +37,10 @@ class MassFactor:
         return int(self.shapes[:, 1].sum())
 
     def apply(self, normals: Floats) -> Floats:
-        """H z for a batch (packs, columns, LANES), or for plain samples (samples, columns)."""
+        """H z for a batch of shape (packs, columns, LANES)."""
         if normals.shape[1] != self.columns:
             raise ValueError(f"expected {self.columns} normals a sample, not {normals.shape[1]}")
-        result = empty(len(normals), self.size, *normals.shape[2:])
+        result = empty(len(normals), self.size, LANES)
         result[:] = 0.0
         _apply(self.shapes, self.rows, self.values, np.ascontiguousarray(normals), result)
         return result

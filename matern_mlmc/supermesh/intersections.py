@@ -56,7 +56,9 @@ def intersect(fine: Mesh, coarse: Mesh) -> Iterator[Intersections]:
     while done < len(order):
         pairs, mass = np.empty((room, 2), np.int32), np.empty((room, 2 * corners, 2 * corners))
         scratch = (*marks, queue, pieces)
-        cells, count = _search(*meshes, stars, order[done:], seeds[done:], visit, scratch, pairs, mass)
+        cells, count = _search(
+            *meshes, stars, order[done:], seeds[done:], visit, scratch, pairs, mass
+        )
         done, visit = done + cells, visit + cells + 1
         if cells == 0:  # a single coarse cell meets more fine cells than there is room for
             room *= 4

@@ -1,0 +1,17 @@
+# Each target does its own set-up. PYTHON=/path/to/python chooses the interpreter.
+
+.PHONY: demo test lint install
+
+demo: install
+	.venv/bin/python demos/aquifer.py
+
+test: install
+	.venv/bin/python -m pytest
+
+lint: install
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+install:
+	@sh scripts/install.sh

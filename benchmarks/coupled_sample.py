@@ -1,0 +1,114 @@
+"""The time of one coupled sample: the batched path beside a plain DOLFINx and PETSc loop.
+
+Both run on one core, on the same meshes, in turns. The plain loop compiles its forms once, keeps
+its matrices and solvers, factorises the SPDE once, and gets the PETSc solver that is fastest on
+each level, found by trial. It is even lent the batched path's white noise kernel.
+
+    python benchmarks/coupled_sample.py [--dimension 3] [--levels N]
+"""
+
+import argparse
+import math
+import time
+
+import numpy as np
+
+import matern_mlmc as mm
+from matern_mlmc.batched.lanes import LANES, to_batch
+from matern_mlmc.fem.plain_path import PlainPath
+from matern_mlmc.fields.reference import PetscSolver
+from matern_mlmc.fields.sampler import SpdeSampler
+from matern_mlmc.text import table
+
+DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
+ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-10}  # the batched path's tolerance
+SOLVERS = {
+    "cholesky/nd": DIRECT | {"pc_factor_mat_ordering_type": "nd"},
+    "cholesky/metis": DIRECT | {"pc_factor_mat_ordering_type": "metisnd"},
+    "cholesky/rcm": DIRECT | {"pc_factor_mat_ordering_type": "rcm"},
+    "lu/nd": DIRECT | {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"},
+    "mumps": DIRECT | {"pc_factor_mat_solver_type": "mumps"},
+    "cg/icc": ITERATIVE | {"pc_type": "icc"},
+    "cg/gamg": ITERATIVE | {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True},
+}
+# Unknowns beyond which a solver is far behind, and too slow to try: in 2D, and in 3D.
+TOO_LARGE = {"cholesky/rcm": (5e3, 2e3), "mumps": (2e6, 2e5)}
+TOO_LARGE |= dict.fromkeys(["cholesky/nd", "cholesky/metis", "lu/nd"], (7e5, 3e4))
+
+
+def seconds(call, at_least=0.1):
+    """The best time of `call`, after one run to warm up."""
+    call()
+    times = []
+    while sum(times) < at_least:
+        started = time.perf_counter()
+        call()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def fastest(build, run, unknowns, dimension):
+    best = math.inf, None, None
+    for name, options in SOLVERS.items():
+        if unknowns <= TOO_LARGE.get(name, (math.inf, math.inf))[dimension - 2]:
+            solver = build(options)
+            best = min(best, (seconds(lambda solver=solver: run(solver)), name, solver))
+    return best[1:]
+
+
+class PlainLoop(mm.Diffusion):
+    def __init__(self, meshes, field, **options):
+        self.chosen = {}
+        super().__init__(meshes, field, solver="petsc", **options)
+        self._sampler = SpdeSampler(meshes, field, reference=self._petsc_solver, compress=False)
+
+    def _path(self, level, equation, typical):
+        values = to_batch(typical * np.random.default_rng(0).lognormal(0, 0.1, (2, len(typical))))
+        self.chosen[level.number], path = fastest(
+            lambda options: PlainPath(level, equation, options),
+            lambda path: path(values, 2),
+            len(level.source.points),
+            self.meshes.dimension,
+        )
+        return path
+
+    def _petsc_solver(self, matrix):
+        loads = np.random.default_rng(0).standard_normal((1, matrix.shape[0], LANES))
+        return fastest(
+            lambda options: PetscSolver(matrix, options),
+            lambda solver: solver(loads),
+            matrix.shape[0],
+            self.meshes.dimension,
+        )[1]
+
+
+def main(dimension, levels):
+    meshes = mm.MeshHierarchy.from_box([-0.5] * dimension, [0.5] * dimension)
+    variance = math.log(1.04)
+    field = mm.Matern(
+        smoothness=2 - dimension / 2, length=0.2, variance=variance, mean=-variance / 2
+    )
+    problem = {"dirichlet": 0, "source": 1, "quantities": {"q": mm.SquaredL2()}}
+    plain, batched = PlainLoop(meshes, field, **problem), mm.Diffusion(meshes, field, **problem)
+    rows = []
+    for level in range(1, levels + 1):
+        indices = [(level,), (level - 1,)]
+        cells = len(batched._sampler.padded[level].cells)
+        samples = LANES * max(1, 40_000 // cells)
+        times = [
+            seconds(lambda: model.evaluate(indices, mm.RandomDraws(samples)), 0.3) / samples  # noqa: B023
+            for _ in range(3 if cells < 200_000 else 1)
+            for model in (plain, batched)
+        ]
+        slow, fast = min(times[::2]), min(times[1::2])
+        row = f"{cells:,}", plain.chosen[level], f"{slow * 1e6:,.0f}", f"{fast * 1e6:,.1f}"
+        rows.append([str(level), *row, f"{slow / fast:.1f}"])
+    print(table(["level", "cells", "plain solver", "plain µs", "batched µs", "ratio"], rows))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--dimension", type=int, choices=[2, 3], default=2)
+    parser.add_argument("--levels", type=int, help="the finest level (default: 6 in 2D, 3 in 3D)")
+    arguments = parser.parse_args()
+    main(arguments.dimension, arguments.levels or {2: 6, 3: 3}[arguments.dimension])

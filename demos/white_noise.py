@@ -1,0 +1,59 @@
+"""The test problem of Croci, Giles, Rognes and Farrell, "Efficient white noise sampling and
+coupling for multilevel Monte Carlo with nonnested meshes", equation (5.1):
+
+    −∇·(exp(Z)∇q) = 1 in (−1/2, 1/2)^d,   q = 0 on the boundary,   E‖q‖² = ?
+
+exp(Z) has mean 1 and standard deviation 0.2, and Z has correlation length 0.2. In 2D theory gives
+α = 2 and β = 4, and finite volumes with exact circulant sampling give 1.7719e-3 ± 1e-7.
+
+    python demos/white_noise.py [--dimension 3] [--full]
+"""
+
+import argparse
+import math
+
+import matern_mlmc as mm
+
+REFERENCE = 1.7719e-3
+# The RMSE, and the finest level of the convergence check, by dimension and for --full or not.
+SETTINGS = {
+    (2, False): (1e-6, 4),
+    (2, True): (1e-7, 6),
+    (3, False): (1e-5, 2),
+    (3, True): (2e-6, 3),
+}
+
+
+def model(dimension, coarsest_size=None, **options):
+    variance = math.log(1 + 0.2**2)
+    return mm.Diffusion(
+        mm.MeshHierarchy.from_box(
+            [-0.5] * dimension, [0.5] * dimension, coarsest_size=coarsest_size
+        ),
+        mm.Matern(smoothness=2 - dimension / 2, length=0.2, variance=variance, mean=-variance / 2),
+        source=1,
+        dirichlet=0,
+        quantities={"squared norm": mm.SquaredL2()},
+        **options,
+    )
+
+
+def main(dimension=2, full=False):
+    rmse, finest = SETTINGS[dimension, full]
+    problem = model(dimension)
+    check = mm.check(problem, max_level=finest)
+    print(check, end="\n\n", flush=True)
+    result = mm.mlmc(problem, rmse=rmse)
+    print(result)
+    if dimension == 2:
+        estimate = result["squared norm"]
+        errors = (estimate.mean - REFERENCE) / math.hypot(estimate.rmse, 1e-7)
+        print(f"That is {errors:+.1f} errors, its own included, from the reference {REFERENCE}.")
+    return check, result
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description="The white-noise paper's test problem.")
+    parser.add_argument("--dimension", type=int, choices=[2, 3], default=2)
+    parser.add_argument("--full", action="store_true", help="a tighter tolerance; takes minutes")
+    main(**vars(parser.parse_args()))

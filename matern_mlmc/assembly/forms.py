@@ -1,0 +1,85 @@
+"""Compiles and assembles UFL forms, safely beside other processes and after a killed one."""
+
+import atexit
+import contextlib
+import functools
+import logging
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import cffi
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from filelock import FileLock
+
+from matern_mlmc import cache
+from matern_mlmc.arrays import Floats
+from matern_mlmc.errors import SetupError
+
+log = logging.getLogger(__name__)
+
+
+def compile_form(form: ufl.Form) -> fem.Form:
+    with _locked_folder() as folder:
+        try:
+            return fem.form(_sharing_subdomains(form), jit_options={"cache_dir": folder})
+        except (cffi.VerificationError, RuntimeError) as error:
+            if "CompileError" not in str(error) and "LinkError" not in str(error):
+                raise
+            raise SetupError(
+                f"a form could not be compiled ({error}). DOLFINx needs a C compiler and Python's "
+                "headers; on Debian or Ubuntu: sudo apt-get install gcc libc6-dev python3-dev"
+            ) from None
+
+
+def assemble_matrix(form: fem.Form) -> sp.csr_array:
+    """With an entry, zero or not, for each pair of unknowns that share a cell."""
+    return sp.csr_array(fem.assemble_matrix(form).to_scipy(), copy=True)
+
+
+def assemble_vector(form: fem.Form) -> Floats:
+    return fem.assemble_vector(form).array.copy()
+
+
+def _sharing_subdomains(form: ufl.Form) -> ufl.Form:
+    """DOLFINx reads the subdomains off a form's first integral, and finds the others' empty."""
+    integrals = form.integrals()
+    data = {i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data()}
+    return ufl.Form(
+        [
+            i if i.subdomain_data() else i.reconstruct(subdomain_data=data.get(i.integral_type()))
+            for i in integrals
+        ]
+    )
+
+
+@contextlib.contextmanager
+def _locked_folder() -> Iterator[Path]:
+    """The folder of compiled forms, for this process alone.
+
+    FFCx takes a C file without its marker to mean that another process is compiling, and gives up
+    after ten seconds. Under our lock, which ends with its process, such a file is a leftover.
+    """
+    folder = _writable(cache.folder() / "forms")
+    with FileLock(folder / "lock"):
+        names = set(os.listdir(folder))
+        for name in names:
+            if name.endswith(".c") and f"{name}.cached" not in names:
+                (folder / name).unlink()
+        yield folder
+
+
+@functools.cache
+def _writable(folder: Path) -> Path:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        log.warning("Cannot write to %s (%s); forms are compiled anew in each run.", folder, error)
+        folder = Path(tempfile.mkdtemp(prefix="matern_mlmc-"))
+        atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder

@@ -1,0 +1,49 @@
+"""Orders of elimination that keep a Cholesky factor sparse.
+
+METIS is reached through PETSc. A second copy of it, such as PyMetis's, binds to the symbols of the
+one that DOLFINx loads, with another integer size, and corrupts memory.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
+
+from matern_mlmc.arrays import Ints
+from matern_mlmc.batched.sparse import Pattern
+
+_DISSECT_FROM = 600  # unknowns; below this, minimum degree does as well
+
+
+def elimination_order(pattern: Pattern) -> Ints:
+    """The unknowns of a symmetric pattern with a full diagonal, the first to eliminate first."""
+    if len(pattern.columns) == pattern.size:
+        return np.arange(pattern.size, dtype=np.int32)
+    order = _nested_dissection(pattern) if pattern.size >= _DISSECT_FROM else None
+    return (_minimum_degree(pattern) if order is None else order).astype(np.int32)
+
+
+def _nested_dissection(pattern: Pattern) -> Ints | None:
+    from matern_mlmc.libraries import PETSc  # slow to load, and small systems do without
+
+    if not PETSc.Sys.hasExternalPackage("metis"):
+        return None
+    csr = (*(each.astype(PETSc.IntType) for each in pattern), np.ones(len(pattern.columns)))
+    matrix = PETSc.Mat().createAIJ(pattern.size, csr=csr, comm=PETSc.COMM_SELF)
+    rows, columns = matrix.getOrdering("metisnd")
+    order = np.array(rows.getIndices())
+    for each in (matrix, rows, columns):
+        each.destroy()
+    return order
+
+
+def _minimum_degree(pattern: Pattern) -> Ints:
+    """SuperLU's, from an incomplete factorisation that drops everything."""
+    values = np.where(pattern.columns == pattern.rows(), 1.0, 1e-9)
+    factor = spilu(
+        sp.csc_array((values, pattern.columns, pattern.starts)),
+        drop_tol=0.5,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return np.argsort(factor.perm_c)

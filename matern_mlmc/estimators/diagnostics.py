@@ -1,0 +1,176 @@
+"""Convergence diagnostics: a fixed number of samples on each level, and the rates they show."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from matern_mlmc.errors import InputError, integer
+from matern_mlmc.estimators.limits import Limits
+from matern_mlmc.estimators.result import FORMAT_VERSION, Progress, for_json
+from matern_mlmc.estimators.telescope import terms
+from matern_mlmc.estimators.trends import fit_decay
+from matern_mlmc.runtime.runner import Runner, Tally
+from matern_mlmc.sampling.function import LevelFunction, as_model
+from matern_mlmc.sampling.model import Model
+from matern_mlmc.text import figure, printable, table
+
+_FITTED = 3  # the finest differences
+_DEFAULT_BLOCKS = 64  # by default a level gets the work of this many blocks at most
+
+
+@dataclass(frozen=True)
+class LevelStatistics:
+    """One quantity on one level. On level 0 the difference is the value itself."""
+
+    mean: float  # of the difference from the level before
+    variance: float
+    kurtosis: float
+    value_mean: float
+    value_variance: float
+    telescoping: float  # above 1, two terms disagree on the level that they share
+
+
+@dataclass(frozen=True)
+class QuantityCheck:
+    alpha: float  # |mean| ∝ 2^(−α level)
+    beta: float  # variance ∝ 2^(−β level)
+    levels: tuple[LevelStatistics, ...]
+
+
+@dataclass(frozen=True)
+class LevelCost:
+    index: tuple[int, ...]
+    cells: int | None
+    samples: int
+    seconds: float
+    work: float  # of one sample
+
+
+@dataclass(frozen=True)
+class Check:
+    """Each level's statistics, and rates fitted to the three finest. Unknown values are NaN."""
+
+    seed: int
+    gamma: float  # the measured time of a sample ∝ 2^(γ level)
+    levels: tuple[LevelCost, ...]
+    quantities: Mapping[str, QuantityCheck]
+    warnings: tuple[str, ...]
+
+    def __getitem__(self, quantity: str) -> QuantityCheck:
+        return self.quantities[quantity]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `matern-mlmc check --json` prints."""
+        return for_json({"format_version": FORMAT_VERSION, **dataclasses.asdict(self)})
+
+    def __str__(self) -> str:
+        header = ["level", "cells", "samples", "value", "mean diff", "var diff", "kurtosis"]
+        parts = []
+        for name, quantity in self.quantities.items():
+            rows = map(_row, self.levels, quantity.levels)
+            rates = {"alpha": quantity.alpha, "beta": quantity.beta, "gamma": self.gamma}
+            fitted = ", ".join(f"{rate} = {figure(x, '.2f')}" for rate, x in rates.items())
+            body = table([*header, "telescoping", "s/sample"], rows)
+            parts.append(f"{printable(name)}: {fitted}\n{body}")
+        return "\n\n".join([*parts, *(f"Warning: {printable(w)}" for w in self.warnings)])
+
+
+def _row(cost: LevelCost, level: LevelStatistics) -> list[str]:
+    return [
+        str(cost.index[0]),
+        figure(cost.cells, ","),
+        f"{cost.samples:,}",
+        figure(level.value_mean, ".5g"),
+        figure(level.mean),
+        figure(level.variance),
+        figure(level.kurtosis, ".1f"),
+        figure(level.telescoping, ".2f"),
+        figure(cost.seconds / cost.samples, ".1e"),
+    ]
+
+
+def check(
+    model: Model | LevelFunction,
+    *,
+    max_level: int | None = None,
+    samples: int | None = None,
+    seed: int = 0,
+    progress: Callable[[Progress], None] | None = None,
+) -> Check:
+    """Sample levels 0 to `max_level`, and report how they converge and whether they telescope.
+
+    By default there are up to five levels, with 2,000 samples each, or fewer on costly ones.
+    """
+    model = as_model(model)
+    notify = (lambda activity: progress(Progress(activity))) if progress else (lambda _: None)
+    runner = Runner(model, seed, notify=notify)
+    summed = terms(0, _finest(runner, max_level))
+    affordable = {term: _DEFAULT_BLOCKS * runner.block_work / runner.work(term) for term in summed}
+    if samples is None:
+        runner.extend({term: min(max(count, 32), 2000) for term, count in affordable.items()})
+    else:
+        runner.extend(dict.fromkeys(summed, integer("samples", samples, least=2)))
+
+    tallies = [runner.tallies[term] for term in summed]
+    costs = tuple(
+        LevelCost(
+            t.indices[0], runner.hints.cells(t.indices[0]), x.samples, x.seconds, runner.work(t)
+        )
+        for t, x in zip(summed, tallies, strict=True)
+    )
+    times = np.array([tally.seconds / tally.samples for tally in tallies])
+    quantities = {name: _quantity(tallies, q) for q, name in enumerate(runner.quantity_names)}
+    warnings = [*runner.hints.warnings]
+    for name, quantity in quantities.items():
+        for level, statistics in enumerate(quantity.levels):
+            if statistics.telescoping > 1:
+                warnings.append(
+                    f"{name!r} fails the telescoping check on level {level}: the law of level "
+                    f"{level - 1} depends on the level that it is coupled with, which biases MLMC."
+                )
+    return Check(runner.seed, -_rate(times, 0 * times), costs, quantities, tuple(warnings))
+
+
+def _finest(runner: Runner, max_level: int | None) -> int:
+    limits = Limits.of(runner.hints, max_level=4 if max_level is None else max_level)
+    if max_level is None:
+        affordable = (
+            level
+            for level, term in enumerate(terms(0, limits.max_level))
+            if level <= 2 or runner.work(term) <= runner.block_work
+        )
+        return max(affordable)
+    if limits.max_level < max_level:
+        raise InputError(f"level {limits.max_level} is the finest that {limits.cause}")
+    return max_level
+
+
+def _rate(values: np.ndarray, errors: np.ndarray) -> float:
+    """The rate of decay of the finest differences, each weighted by how well it is known."""
+    values, errors = values[1:][-_FITTED:], errors[1:][-_FITTED:]
+    if np.count_nonzero(values) < 2:
+        return math.nan
+    return fit_decay(values, errors / np.where(values > 0, values, 1.0))[0]
+
+
+def _quantity(tallies: Sequence[Tally], q: int) -> QuantityCheck:
+    levels = []
+    for level, tally in enumerate(tallies):
+        total, value, telescoping = tally.total, tally.value(0), math.nan
+        if level:
+            # Croci, Giles, Rognes and Farrell, (5.8). Rounding is all the noise a constant has.
+            before = tallies[level - 1].value(0)
+            noise = sum(each.standard_error[q] for each in (total, value, before))
+            noise = max(noise, 1e-9 * abs(value.mean[q]), 1e-300)
+            telescoping = abs(total.mean[q] - value.mean[q] + before.mean[q]) / (3 * noise)
+        row = total.mean, total.variance, total.kurtosis, value.mean, value.variance
+        levels.append(LevelStatistics(*(float(x[q]) for x in row), float(telescoping)))  # type: ignore[call-arg]
+    means, variances, kurtoses = np.array([(x.mean, x.variance, x.kurtosis) for x in levels]).T
+    counts = np.array([tally.samples for tally in tallies])
+    alpha = _rate(np.abs(means), np.sqrt(variances / counts))
+    beta = _rate(variances, variances * np.sqrt((np.fmax(kurtoses, 3.0) - 1) / counts))
+    return QuantityCheck(alpha, beta, tuple(levels))

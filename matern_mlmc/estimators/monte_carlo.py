@@ -1,0 +1,81 @@
+"""Monte Carlo and multilevel Monte Carlo to a root mean square error."""
+
+from collections.abc import Callable
+from typing import TypedDict, Unpack
+
+from matern_mlmc.errors import choice, known_options
+from matern_mlmc.estimators.adaptive import AdaptiveRun
+from matern_mlmc.estimators.limits import Limits
+from matern_mlmc.estimators.result import Progress, Result
+from matern_mlmc.estimators.tolerance import Target, Tolerance
+from matern_mlmc.sampling.function import LevelFunction, as_model
+from matern_mlmc.sampling.model import Model, hints_of
+
+
+class Options(TypedDict, total=False):
+    rmse: Target
+    relative_rmse: Target
+    seed: int
+    min_level: int
+    max_level: int | None
+    max_seconds: float | None
+    max_memory: float | None
+    cost: str
+    progress: Callable[[Progress], None] | None
+
+
+def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
+    """Estimate the mean of each of a model's quantities by multilevel Monte Carlo.
+
+    Levels are added until the estimated bias fits, and the rest of the tolerance goes to sampling.
+    Coarse levels that cost more than they save are skipped. If a limit stops the run, the result
+    so far is returned with `converged` false and a `reason`.
+
+    Args:
+        model: a `Model`, or a function(level, draws) as for `FunctionModel`.
+        rmse: the root mean square error to reach; a number, or a dict by quantity.
+        relative_rmse: likewise, as a share of the mean.
+        seed: one seed gives one result. The default is 0.
+        min_level, max_level: the range of levels that the estimate may use.
+        max_seconds: the wall time after which no new block is begun.
+        max_memory: in GB. The default is 80% of the machine's.
+        cost: "work" spreads samples by the model's own count. "time" spreads them by the clock,
+            and so gives another result in every run.
+        progress: called with a `Progress` before each block.
+
+    Raises:
+        InputError: if the model or an option is not valid.
+        SampleError: if a sample fails, or is not finite.
+    """
+    return _run(model, options, single_level=False)
+
+
+def mc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
+    """Estimate by plain Monte Carlo on one level. The options are those of `mlmc`.
+
+    A few coupled samples choose the level and estimate its bias; they are the `pilot_levels`.
+    """
+    return _run(model, options, single_level=True)
+
+
+def _run(source: Model | LevelFunction, options: Options, *, single_level: bool) -> Result:
+    known_options(options, Options)
+    model = as_model(source)
+    tolerance = Tolerance(options.get("rmse"), options.get("relative_rmse"))
+    timed_cost = choice("cost", options.get("cost", "work"), ["work", "time"]) == "time"
+    limits = Limits.of(
+        hints_of(model),
+        options.get("min_level", 0),
+        options.get("max_level"),
+        options.get("max_seconds"),
+        options.get("max_memory"),
+    )
+    return AdaptiveRun(
+        model,
+        tolerance,
+        limits,
+        seed=options.get("seed", 0),
+        single_level=single_level,
+        timed_cost=timed_cost,
+        progress=options.get("progress"),
+    ).run()

@@ -1,0 +1,117 @@
+"""What an estimator returns, and what it reports on the way."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from matern_mlmc.sampling.model import Index
+from matern_mlmc.text import duration, figure, printable, table, to_accuracy
+
+FORMAT_VERSION = 1  # of the JSON
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The expected value of one quantity. Its errors are estimates too, and NaN where unknown."""
+
+    mean: float
+    rmse: float  # √(standard_error² + bias²)
+    standard_error: float  # from sampling
+    bias: float  # in size, from stopping at the finest level
+    tolerance: float  # the RMSE that was asked for, as an absolute one; infinite if none was
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """A 95% confidence interval, widened on both sides by the bias."""
+        reach = 1.96 * self.standard_error + self.bias
+        return self.mean - reach, self.mean + reach
+
+
+@dataclass(frozen=True)
+class LevelResult:
+    """One term of the sum: a level's value, or its difference from the level before."""
+
+    index: Index
+    is_difference: bool
+    cells: int | None  # of the physical domain
+    samples: int
+    seconds: float  # of sampling, without set-up
+    work: float  # of one sample
+    means: Mapping[str, float]
+    variances: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Result:
+    """Estimates with their errors. Look at `converged` and `warnings` before you use them."""
+
+    method: str
+    converged: bool
+    reason: str | None  # why the tolerance was not reached
+    warnings: tuple[str, ...]
+    seed: int
+    seconds: float
+    setup_seconds: float  # the part of `seconds` spent on meshes, couplings and compiling
+    solver: str | None
+    quantities: Mapping[str, Estimate]
+    levels: tuple[LevelResult, ...]  # their means add up to the estimate
+    pilot_levels: tuple[LevelResult, ...]  # sampled only to choose levels and estimate the bias
+
+    def __getitem__(self, quantity: str) -> Estimate:
+        return self.quantities[quantity]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `matern-mlmc run --json` prints."""
+        content = dataclasses.asdict(self)
+        for name, estimate in self.quantities.items():
+            content["quantities"][name]["interval"] = estimate.interval
+        return for_json({"format_version": FORMAT_VERSION, **content})
+
+    def __str__(self) -> str:
+        verdict = "Tolerance reached" if self.converged else "Tolerance NOT reached"
+        solver = f", {self.solver} solver" if self.solver else ""
+        lines = [
+            f"{verdict} in {duration(self.seconds)}, of which set-up "
+            f"{duration(self.setup_seconds)} ({self.method}, seed {self.seed}{solver})."
+        ]
+        lines += [f"Reason: {printable(self.reason)}"] if self.reason else []
+        lines += [f"Warning: {printable(warning)}" for warning in self.warnings]
+        tables = [self._estimates(), self._levels()] if self.levels else []
+        return "\n\n".join([*tables, "\n".join(lines)])
+
+    def _estimates(self) -> str:
+        def row(name: str, q: Estimate) -> list[str]:
+            accuracy = q.standard_error if math.isnan(q.rmse) else q.rmse
+            mean, low, high = (to_accuracy(x, accuracy) for x in (q.mean, *q.interval))
+            errors = [figure(x, ".1e") for x in (q.rmse, q.tolerance, q.standard_error, q.bias)]
+            return [name, mean, *errors, "-" if math.isnan(q.rmse) else f"{low} to {high}"]
+
+        header = ["quantity", "mean", "rmse", "tolerance", "std error", "bias", "95% interval"]
+        return table(header, (row(*item) for item in self.quantities.items()))
+
+    def _levels(self) -> str:
+        def row(level: LevelResult) -> list[str]:
+            index = ",".join(map(str, level.index))
+            return [index, figure(level.cells, ","), f"{level.samples:,}", f"{level.seconds:.2f}"]
+
+        return table(["level", "cells", "samples", "seconds"], map(row, self.levels))
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a run is doing. An estimator passes one to its `progress` callback before each block."""
+
+    activity: str
+    result: Result | None = None  # so far
+    seconds_left: float | None = None  # a forecast
+
+
+def for_json(value: Any) -> Any:
+    """Lists for tuples, and None for the numbers that JSON lacks."""
+    if isinstance(value, Mapping):
+        return {key: for_json(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [for_json(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

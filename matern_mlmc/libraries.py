@@ -1,0 +1,12 @@
+"""Loads MPI and PETSc, which must be done in this order and before DOLFINx is imported."""
+
+import petsc4py
+from mpi4py import MPI
+
+# PETSc's own handlers would turn SIGTERM or a closed pipe into an abort. If the caller has
+# started PETSc already, this does nothing.
+petsc4py.init(["matern_mlmc", "-no_signal_handler"])
+
+from petsc4py import PETSc  # noqa: E402
+
+__all__ = ["MPI", "PETSc"]

@@ -1,0 +1,112 @@
+"""A problem file as a model, with the estimator and the options to run it with."""
+
+import os
+import time
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from matern_mlmc.errors import InputError, about, choice
+from matern_mlmc.estimators.monte_carlo import Options, mc, mlmc
+from matern_mlmc.estimators.result import Result
+from matern_mlmc.estimators.tolerance import Tolerance
+from matern_mlmc.fields.matern import Matern
+from matern_mlmc.geometry.hierarchy import MeshHierarchy, check_box
+from matern_mlmc.problem_file import Table, keys, read, take
+from matern_mlmc.quantities import Flux, Mean, Point, Quantity, SquaredL2
+from matern_mlmc.sampling.model import Model
+
+METHODS = {"mlmc": mlmc, "mc": mc}
+
+_KINDS: dict[str, tuple[type[Quantity], list[str]]] = {  # each with the keys that it needs
+    "flux": (Flux, ["boundary"]),
+    "point": (Point, ["at"]),
+    "mean": (Mean, []),
+    "squared_l2": (SquaredL2, []),
+}
+_SOURCES = ["box", "geometry"]
+_PADDING = ["padding", "graded_padding"]
+_SECTIONS = {  # the valid keys, and the required ones
+    "domain": ([*_SOURCES, "coarsest_size", "discretisation"], []),
+    "field": ([*(f.name for f in fields(Matern)), "sampler", *_PADDING], ["smoothness", "length"]),
+    "equation": (["source", "dirichlet", "solver"], []),
+    "estimator": (["method", *(key for key in Options.__annotations__ if key != "progress")], []),
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a problem file describes. Make one with `Problem.load`."""
+
+    model: Model
+    method: str
+    options: dict[str, Any]  # the estimator's
+    load_seconds: float
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Problem":
+        """Read and check a problem file, and set up its coarsest level."""
+        started = time.perf_counter()
+        with about(os.fspath(path)):
+            tables = keys(read(Path(path)), [*_SECTIONS, "quantities"])
+            for name, (valid, required) in _SECTIONS.items():
+                with about(f"[{name}]"):
+                    tables[name] = keys(tables.get(name, {}), valid, required)
+            with about("[quantities]"):
+                quantities = _quantities(tables.get("quantities", {}))
+            with about("[estimator]"):
+                options = tables["estimator"]
+                method = choice("method", options.pop("method", "mlmc"), METHODS)
+                if tolerances := take(dict(options), ["rmse", "relative_rmse"]):
+                    Tolerance(**tolerances).by_quantity(list(quantities))
+            with about("[field]"):
+                padding = take(tables["field"], _PADDING)
+                choice("sampler", tables["field"].pop("sampler", "spde"), ["spde"])
+                field = Matern(**tables["field"])
+            with about("[domain]"):
+                meshes = _meshes(tables["domain"], Path(path).parent)
+
+            from matern_mlmc.fem.diffusion import Diffusion  # most mistakes need not wait for this
+
+            model = Diffusion(meshes, field, quantities=quantities, **tables["equation"], **padding)
+        return cls(model, method, options, time.perf_counter() - started)
+
+    def run(self, method: str | None = None, **options: Any) -> Result:
+        """Estimate as the file says. The arguments override its [estimator] table."""
+        own = dict(self.options)
+        if options.keys() & {"rmse", "relative_rmse"}:
+            take(own, ["rmse", "relative_rmse"])
+        estimator = METHODS[choice("method", method or self.method, METHODS)]
+        result = estimator(self.model, **own | options)
+        return replace(
+            result,
+            seconds=result.seconds + self.load_seconds,
+            setup_seconds=result.setup_seconds + self.load_seconds,
+        )
+
+
+def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
+    choice("discretisation", domain.pop("discretisation", "finite-element"), ["finite-element"])
+    match list(take(domain, _SOURCES).items()):
+        case [("box", box)]:
+            return MeshHierarchy.from_box(*check_box(box), **domain)
+        case [("geometry", str(name))]:
+            return MeshHierarchy.from_geometry(folder / name, **domain)
+        case [(key, value)]:
+            raise InputError(f"{key} must be a file's name in quotes, not {value!r}")
+    raise InputError(f"give exactly one of {', '.join(_SOURCES)}")
+
+
+def _quantities(table: object) -> dict[str, Quantity]:
+    if not isinstance(table, dict) or not table:
+        raise InputError('name at least one quantity, as in: average = { kind = "mean" }')
+    quantities = {}
+    for name, entry in table.items():
+        with about(repr(name)):
+            every_key = [f.name for kind, _ in _KINDS.values() for f in fields(kind)]
+            entry = keys(entry, ["kind", *every_key], ["kind"])
+            kind, required = _KINDS[choice("kind", entry["kind"], _KINDS)]
+            entry = keys(entry, ["kind", *(f.name for f in fields(kind))], required)
+            del entry["kind"]
+            quantities[name] = kind(**entry)
+    return quantities

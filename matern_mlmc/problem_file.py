@@ -1,0 +1,87 @@
+"""Reads a problem file into tables with known keys. The classes that take the values check them."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from matern_mlmc.errors import InputError, unknown
+
+MAX_BYTES = 1 << 20
+MAX_DEPTH = 16  # of arrays and tables
+
+type Table = dict[str, Any]
+
+# UTF-32's marks begin with UTF-16's, so they come first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# The parser's time grows as the square of a dotted key's parts.
+_LONG_KEY = re.compile(
+    rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{4 * MAX_DEPTH}}}"""
+)
+
+
+def read(path: Path) -> Table:
+    try:
+        with open(path, "rb") as file:
+            content = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot be read: {error.strerror}") from None
+    if len(content) > MAX_BYTES:
+        raise InputError(f"a problem file may have {MAX_BYTES >> 20} MiB at most")
+    text = re.sub("\r\n?", "\n", _decode(content))
+    too_deep = InputError(f"arrays and tables may be nested {MAX_DEPTH} deep at most")
+    if _LONG_KEY.search(text):
+        raise too_deep
+    try:
+        tables = tomllib.loads(text)
+    except ValueError as error:
+        hint = ". Write a Windows path with / or in 'single quotes'" * ("\\" in text)
+        raise InputError(f"not valid TOML: {error}{hint}") from None
+    except RecursionError:
+        raise too_deep from None
+    if not _within_depth(tables, MAX_DEPTH):
+        raise too_deep
+    return tables
+
+
+def _decode(content: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
+    if encoding is None and 0 in content[:2]:  # no mark, but TOML starts with an ASCII character
+        encoding = "utf-16-le" if content[0] else "utf-16-be"
+    try:
+        return content.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
+
+
+def _within_depth(value: object, depth: int) -> bool:
+    if not isinstance(value, dict | list):
+        return True
+    items = value.values() if isinstance(value, dict) else value
+    return depth >= 0 and all(_within_depth(item, depth - 1) for item in items)
+
+
+def keys(table: object, valid: Collection[str], required: Collection[str] = ()) -> Table:
+    """A copy of `table`, which has all the `required` keys and none but the `valid` ones."""
+    if not isinstance(table, Mapping):
+        raise InputError(f"expected a table of keys and values, not {table!r}")
+    for key in table:
+        if key not in valid:
+            raise unknown("key", key, valid)
+    for key in required:
+        if key not in table:
+            raise InputError(f"the key {key!r} is missing")
+    return dict(table)
+
+
+def take(table: Table, names: Collection[str]) -> Table:
+    """Remove and return those of `names` that `table` has."""
+    return {name: table.pop(name) for name in names if name in table}

@@ -1,0 +1,70 @@
+"""Shows a run's progress on standard error: live in a terminal, and now and then in a log."""
+
+import logging
+import time
+from typing import Self
+
+from rich.console import Console
+from rich.live import Live
+from rich.text import Text
+
+from matern_mlmc.estimators.result import Progress, Result
+from matern_mlmc.text import duration, figure, printable, table, to_accuracy
+
+_LOG_EVERY = 30.0  # seconds, where there is no terminal
+
+
+class Display(logging.Handler):
+    """A progress callback and a context. Within it, the package's warnings are shown at once."""
+
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self._progress = Progress("Setting up level 0")
+        self._started = self._logged = time.monotonic()
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
+        self._live = Live(
+            console=self._console,
+            get_renderable=self._render,
+            transient=True,
+            redirect_stdout=False,
+            redirect_stderr=False,
+        )
+
+    @property
+    def result(self) -> Result | None:
+        """The latest."""
+        return self._progress.result
+
+    def __enter__(self) -> Self:
+        logging.getLogger("matern_mlmc").addHandler(self)
+        if self._console.is_interactive:
+            self._live.start(refresh=True)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._live.stop()
+        logging.getLogger("matern_mlmc").removeHandler(self)
+
+    def __call__(self, progress: Progress) -> None:
+        self._progress = progress
+        if not self._console.is_interactive and time.monotonic() - self._logged > _LOG_EVERY:
+            self._logged = time.monotonic()
+            self._console.print(self._headline(), soft_wrap=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._console.print(f"Warning: {printable(record.getMessage())}", soft_wrap=True)
+
+    def _headline(self) -> str:
+        left = self._progress.seconds_left
+        forecast = f", about {duration(left)} left" if left else ""
+        return f"{self._progress.activity} ({duration(time.monotonic() - self._started)}{forecast})"
+
+    def _render(self) -> Text:
+        text = Text(self._headline(), style="bold", no_wrap=True)
+        if result := self.result:
+            rows = (
+                [name, to_accuracy(q.mean, q.standard_error), figure(q.rmse), figure(q.tolerance)]
+                for name, q in result.quantities.items()
+            )
+            text.append(f"\n{table(['so far', 'mean', 'rmse', 'tolerance'], rows)}", "not bold")
+        return text

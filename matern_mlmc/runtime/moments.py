@@ -1,0 +1,66 @@
+"""Sample moments that merge without loss of digits, in constant memory."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A mean, and sums of the 2nd to 4th powers of the deviations from it, in units of `scale`.
+
+    The scale keeps fourth powers in range whatever the unit of the quantity.
+    """
+
+    count: int
+    mean: Floats
+    scale: Floats
+    sums: Floats  # (3, *mean.shape)
+
+    @classmethod
+    def of(cls, values: Floats) -> "Moments":
+        """The moments along the first axis."""
+        values = np.ascontiguousarray(np.moveaxis(values, 0, -1))  # where sums are fast and exact
+        first = values[..., :1]
+        mean = first + (values - first).mean(axis=-1, keepdims=True)  # exact for a constant
+        deviations = values - mean
+        scale = np.abs(deviations).max(axis=-1, keepdims=True)
+        deviations /= np.where(scale > 0, scale, 1.0)
+        squares = deviations * deviations
+        sums = [squares.sum(axis=-1), np.vecdot(squares, deviations), np.vecdot(squares, squares)]
+        return cls(values.shape[-1], mean[..., 0], scale[..., 0], np.array(sums))
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count = self.count + other.count
+        mean = self.mean + (other.mean - self.mean) * (other.count / count)
+        scale = np.maximum(np.maximum(self.scale, other.scale), np.abs(other.mean - self.mean))
+        return Moments(count, mean, scale, self._about(mean, scale) + other._about(mean, scale))
+
+    def _about(self, centre: Floats, scale: Floats) -> Floats:
+        """The sums about another centre and in another unit, by the binomial theorem."""
+        scale = np.where(scale > 0, scale, 1.0)
+        ratio, d = self.scale / scale, (self.mean - centre) / scale
+        s2, s3, s4 = self.sums[0] * ratio**2, self.sums[1] * ratio**3, self.sums[2] * ratio**4
+        n = self.count
+        return np.array(
+            [s2 + n * d**2, s3 + 3 * d * s2 + n * d**3, s4 + 4 * d * s3 + 6 * d**2 * s2 + n * d**4]
+        )
+
+    def __getitem__(self, row: int) -> "Moments":
+        return Moments(self.count, self.mean[row], self.scale[row], self.sums[:, row])
+
+    @property
+    def variance(self) -> Floats:
+        return self.scale**2 * self.sums[0] / max(self.count - 1, 1)
+
+    @property
+    def standard_error(self) -> Floats:
+        return np.sqrt(self.variance / self.count)
+
+    @property
+    def kurtosis(self) -> Floats:
+        """3 for a normal law. NaN where the values do not vary."""
+        spread = np.where(self.sums[0] > 0, self.sums[0], np.nan)
+        return self.count * self.sums[2] / spread**2

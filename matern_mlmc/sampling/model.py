@@ -1,0 +1,56 @@
+"""What an estimator asks of a model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.sampling.draws import Draws
+
+type Index = tuple[int, ...]  # a resolution: one level for each direction
+
+
+class Model(Protocol):
+    """Evaluates the same random realisations at several resolutions.
+
+    The law of the value at an index must not depend on which other indices are asked for with it,
+    or the telescoping sum is biased; `check` tests this. All randomness comes from the draws.
+
+    A model may also have an attribute `hints`, of the class `Hints`.
+    """
+
+    directions: int  # 1 for levels
+
+    def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        """Quantities of shape (samples, len(indices), quantities)."""
+        ...
+
+    def work(self, indices: Sequence[Index]) -> float:
+        """The cost of one such sample, in any unit. It must not depend on a clock."""
+        ...
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hints:
+    """What a model may tell an estimator beyond its values."""
+
+    quantity_names: Sequence[str] | None = None  # by default q, or q0, q1, ...
+    max_level: int | None = None  # the finest level that exists
+    trusted_level: int = 0  # coarser levels may seem converged when they are not
+    order: float | None = None  # the bias is known to fall no faster than 2**(-order * level)
+
+    # Builds what `evaluate` needs for some indices, so that this is timed apart from sampling.
+    prepare: Callable[[Sequence[Index]], object] = lambda indices: None
+    setup_samples: float = 0.0  # `prepare` costs about as much as this many samples
+    block_work: float | None = None  # the work of a block of samples that takes about 0.1 s
+    # A forecast of the bytes in use once some indices, and all coarser ones, are sampled.
+    memory: Callable[[Sequence[Index]], float] = lambda indices: 0.0
+
+    # For the report.
+    cells: Callable[[Index], int | None] = lambda index: None
+    solver: str | None = None
+    warnings: Sequence[str] = ()  # read at the end too, so a list may grow during a run
+
+
+def hints_of(model: Model) -> Hints:
+    return getattr(model, "hints", None) or Hints()

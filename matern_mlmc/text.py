@@ -1,0 +1,40 @@
+"""Plain text for people: aligned tables, numbers to their accuracy, and durations."""
+
+import math
+from collections.abc import Iterable, Sequence
+
+
+def printable(text: str) -> str:
+    """Escape control characters, so that a user's name cannot move the cursor or start a row."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Columns under a rule: the first to the left, the others to the right."""
+    lines = [[printable(cell) for cell in row] for row in [header, *rows]]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
+        for first, *rest in lines
+    )
+
+
+def figure(value: float | None, style: str = ".2e") -> str:
+    """A number, or a dash for one that is not known."""
+    return "-" if value is None or not math.isfinite(value) else format(value, style)
+
+
+def to_accuracy(value: float, error: float) -> str:
+    """`value` down to the second significant digit of `error`."""
+    if not (value and math.isfinite(value) and 0 < error < math.inf):
+        return figure(value, ".10g")
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return format(value, f"#.{min(max(digits, 2), 15)}g").rstrip(".")
+
+
+def duration(seconds: float) -> str:
+    for unit, length in [("years", 365.25 * 86400), ("days", 86400), ("hours", 3600), ("min", 60)]:
+        if seconds >= 2 * length:
+            return f"{seconds / length:.{'0f' if seconds < 1e4 * length else '1e'}} {unit}"
+    return f"{seconds:.{1 if seconds < 10 else 0}f} s"

@@ -1,0 +1,77 @@
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import matern_mlmc.libraries
+
+import pytest
+from hypothesis import settings
+
+import matern_mlmc as mm
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_cache():
+    """The tests neither read nor fill the user's cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        os.environ["MATERN_MLMC_CACHE"] = folder
+        yield Path(folder)
+
+
+@pytest.fixture
+def empty_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("MATERN_MLMC_CACHE", str(tmp_path / "cache"))
+    return tmp_path / "cache"
+
+
+@pytest.fixture(scope="session")
+def square():
+    return mm.MeshHierarchy.from_box([0, 0], [1, 1])
+
+
+@pytest.fixture(scope="session")
+def cube():
+    return mm.MeshHierarchy.from_box([0, 0, 0], [1, 1, 1], coarsest_size=0.5)
+
+
+@pytest.fixture(scope="session")
+def aquifer():
+    return mm.MeshHierarchy.from_geometry(ROOT / "meshes" / "aquifer.geo")
+
+
+@pytest.fixture
+def geometry(tmp_path):
+    """Makes a hierarchy from the text of a script."""
+
+    def make(script, **options):
+        path = tmp_path / "domain.geo"
+        path.write_text(f'SetFactory("OpenCASCADE");\n{script}\n')
+        return mm.MeshHierarchy.from_geometry(path, **options)
+
+    return make
+
+
+@pytest.fixture
+def command(tmp_path):
+    """Runs `matern-mlmc` as a user would, in an empty folder."""
+
+    def run(*arguments):
+        done = subprocess.run(
+            [sys.executable, "-m", "matern_mlmc", *map(str, arguments)],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            timeout=300,
+        )
+        done.json = json.loads(done.stdout) if "--json" in arguments and done.stdout else None
+        return done
+
+    return run

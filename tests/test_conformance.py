@@ -1,0 +1,46 @@
+"""What every model must do, whatever it computes."""
+
+import numpy as np
+import own_function
+import pytest
+
+import matern_mlmc as mm
+
+
+def diffusion(meshes, **options):
+    return mm.Diffusion(
+        meshes,
+        mm.Matern(smoothness=2 - meshes.dimension / 2, length=0.8, variance=0.5),
+        dirichlet={"xmin": 1, "xmax": 0},
+        quantities={"flux": mm.Flux("xmax"), "energy": mm.SquaredL2()},
+        **options,
+    )
+
+
+MODELS = {
+    "function": lambda get: mm.FunctionModel(own_function.area),
+    "diffusion": lambda get: diffusion(get("square")),
+    "diffusion, plain": lambda get: diffusion(get("square"), solver="petsc"),
+    "diffusion, 3D": lambda get: diffusion(get("cube")),
+}
+
+
+@pytest.fixture(params=MODELS)
+def model(request):
+    return MODELS[request.param](request.getfixturevalue)
+
+
+def test_a_level_has_one_law_and_differences_decay(model):
+    def sample(*levels):
+        return model.evaluate([(n,) for n in levels], mm.RandomDraws(400, seed=0, key=levels))
+
+    alone, above, below = sample(1), sample(1, 0), sample(2, 1)
+    for other in (above[:, 0], below[:, 1]):
+        for power in (1, 2):
+            a, b = ((x - alone.mean(axis=(0, 1))) ** power for x in (alone[:, 0], other))
+            error = np.sqrt((a.var(axis=0) + b.var(axis=0)) / 400)
+            assert (np.abs(a.mean(axis=0) - b.mean(axis=0)) < 4 * error).all()
+    variances = [np.diff(pair, axis=1).var(axis=0) for pair in (above, below)]
+    assert (variances[1] < variances[0] / 1.5).all()
+    assert (variances[1] < alone.var(axis=0) / 5).all()
+    assert model.work([(2,), (1,)]) > model.work([(1,), (0,)]) > model.work([(0,)]) > 0

@@ -1,0 +1,48 @@
+import math
+
+import aquifer
+import matplotlib.image
+import own_function
+import pytest
+import white_noise
+from conftest import ROOT
+
+import matern_mlmc as mm
+
+
+def test_the_papers_2d_problem():
+    check, result = white_noise.main()
+    estimate, rates = result["squared norm"], check["squared norm"]
+    assert result.converged
+    assert abs(estimate.mean - 1.7719e-3) < 3 * math.hypot(estimate.rmse, 1e-7)
+    assert rates.alpha == pytest.approx(2, abs=0.3)
+    assert rates.beta == pytest.approx(4, abs=0.4)
+    assert max(level.telescoping for level in rates.levels[1:]) < 1
+
+
+def test_the_papers_3d_problem():
+    result = mm.mlmc(white_noise.model(3), rmse=5e-5, max_level=2)
+    # With a conductivity of 1, by the sine series. A variance of 0.04 adds a few per cent.
+    odd = range(1, 30, 2)
+    plain = sum(
+        512 / math.pi**10 / (i * j * k * (i * i + j * j + k * k)) ** 2
+        for i in odd
+        for j in odd
+        for k in odd
+    )
+    assert result.converged
+    assert result["squared norm"].mean == pytest.approx(1.02 * plain, rel=0.06)
+
+
+def test_the_aquifer_script_and_problem_file_agree(tmp_path):
+    result = aquifer.main(picture=tmp_path / "pair.png")
+    assert result.converged
+    assert not result.warnings
+    assert result.quantities == mm.Problem.load(ROOT / "demos" / "aquifer.toml").run().quantities
+    assert 8 < result["head_at_farm"].mean < 10
+    assert matplotlib.image.imread(tmp_path / "pair.png")[..., :3].std() > 0.1
+
+
+def test_a_function_as_a_model():
+    estimate = own_function.main()["q"]
+    assert abs(estimate.mean - own_function.EXACT) < 3 * estimate.rmse

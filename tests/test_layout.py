@@ -1,0 +1,56 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import matern_mlmc as mm
+
+PACKAGE = Path(mm.__file__).parent
+BASICS = {"arrays", "cache", "errors", "libraries", "text"}
+# What each part may import, beside the basics and what those parts may import.
+BELOW = {
+    "__main__": {"cli"},
+    "cli": {"problem", "report"},
+    "problem": {"fem", "estimators", "problem_file"},
+    "report": {"estimators", "fields"},
+    "fem": {"fields", "quantities"},
+    "fields": {"assembly", "supermesh", "sampling"},
+    "supermesh": {"geometry", "batched"},
+    "assembly": {"geometry"},
+    "quantities": {"geometry"},
+    "estimators": {"runtime"},
+    "runtime": {"sampling"},
+}
+
+
+def allowed(part):
+    return {part, *BASICS}.union(*map(allowed, BELOW.get(part, ())))
+
+
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            names = [(prefix + alias.name).split(".") for alias in node.names]
+            yield from (name[1] for name in names if name[0] == "matern_mlmc")
+
+
+def test_imports_run_one_way():
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        assert set(imported(path)) <= allowed(part), path
+
+
+def modules_after(code):
+    script = f"import sys; {code}; print(*sys.modules)"
+    return set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
+
+
+def test_estimators_and_help_load_nothing_heavy():
+    code = "import matern_mlmc as mm; mm.mlmc(lambda level, draws: draws.normal(1), rmse=1)"
+    assert not modules_after(code) & {"dolfinx", "petsc4py", "numba", "gmsh"}
+    assert "numpy" not in modules_after("import matern_mlmc.cli")
+
+
+def test_every_public_name_exists_and_is_documented():
+    assert all(getattr(mm, name).__doc__ for name in mm.__all__)
