@@ -4,7 +4,7 @@ Both run on one core, on the same meshes, in turns. The plain loop compiles its 
 its matrices and solvers, factorises the SPDE once, and gets the PETSc solver that is fastest on
 each level, found by trial. It is even lent the batched path's white noise kernel.
 
-    python benchmarks/coupled_sample.py [--dimension 3] [--levels N]
+    python benchmarks/coupled_sample.py [--dimension 3] [--levels N] [--coarsest-size H] [--uniform]
 """
 
 import argparse
@@ -17,7 +17,6 @@ import matern_mlmc as mm
 from matern_mlmc.batched.lanes import LANES, to_batch
 from matern_mlmc.fem.plain_path import PlainPath
 from matern_mlmc.fields.reference import PetscSolver
-from matern_mlmc.fields.sampler import SpdeSampler
 from matern_mlmc.text import table
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
@@ -60,7 +59,7 @@ class PlainLoop(mm.Diffusion):
     def __init__(self, meshes, field, **options):
         self.chosen = {}
         super().__init__(meshes, field, solver="petsc", **options)
-        self._sampler = SpdeSampler(meshes, field, reference=self._petsc_solver, compress=False)
+        self._sampler.compress = False
 
     def _path(self, level, equation, typical):
         values = to_batch(typical * np.random.default_rng(0).lognormal(0, 0.1, (2, len(typical))))
@@ -82,13 +81,15 @@ class PlainLoop(mm.Diffusion):
         )[1]
 
 
-def main(dimension, levels):
-    meshes = mm.MeshHierarchy.from_box([-0.5] * dimension, [0.5] * dimension)
+def main(dimension, levels, coarsest_size, uniform):
+    corners = [-0.5] * dimension, [0.5] * dimension
+    meshes = mm.MeshHierarchy.from_box(*corners, coarsest_size=coarsest_size)
     variance = math.log(1.04)
     field = mm.Matern(
         smoothness=2 - dimension / 2, length=0.2, variance=variance, mean=-variance / 2
     )
     problem = {"dirichlet": 0, "source": 1, "quantities": {"q": mm.SquaredL2()}}
+    problem |= {"padding": 0.5 if uniform else None, "graded_padding": not uniform}
     plain, batched = PlainLoop(meshes, field, **problem), mm.Diffusion(meshes, field, **problem)
     rows = []
     for level in range(1, levels + 1):
@@ -110,5 +111,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--dimension", type=int, choices=[2, 3], default=2)
     parser.add_argument("--levels", type=int, help="the finest level (default: 6 in 2D, 3 in 3D)")
+    parser.add_argument("--coarsest-size", type=float)
+    parser.add_argument("--uniform", action="store_true", help="the paper's padding")
     arguments = parser.parse_args()
-    main(arguments.dimension, arguments.levels or {2: 6, 3: 3}[arguments.dimension])
+    arguments.levels = arguments.levels or {2: 6, 3: 3}[arguments.dimension]
+    main(**vars(arguments))

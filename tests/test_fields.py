@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 import matern_mlmc as mm
-from matern_mlmc.batched.lanes import from_batch
-from matern_mlmc.fields import dense
+from matern_mlmc.batched.lanes import from_batch, to_batch
+from matern_mlmc.batched.solvers import FixedSolver
+from matern_mlmc.fields import dense, spde
 from matern_mlmc.fields.sampler import SpdeSampler
 
 
@@ -20,6 +21,20 @@ def covariance_error(meshes, field, level, **options):
     points = meshes[level].points
     covariance = exact_covariances(SpdeSampler(meshes, field, **options), [level])
     return covariance - field.correlation(points[:, None] - points)
+
+
+def covariance_error_at_some_nodes(meshes, field, level):
+    """For meshes too fine for the above. The SPDE's solution operator S is symmetric, so the
+    covariance S M S at a few nodes takes a few solves. Half of them are on the boundary."""
+    mesh, padded = meshes[level], SpdeSampler(meshes, field).padded[level]
+    rng = np.random.default_rng(0)
+    nodes = np.append(rng.choice(mesh.outline.ravel(), 12), rng.choice(len(mesh.points), 12))
+    units = np.zeros((len(nodes), len(padded.points)))
+    units[np.arange(len(nodes)), nodes] = 1
+    solve = spde.Spde(padded, len(padded.points), field, FixedSolver)
+    rows = from_batch(solve(to_batch(units)), len(nodes))
+    mass, _ = spde._matrices(padded, field.axes(meshes.dimension))
+    return rows @ mass @ rows.T - field.correlation(mesh.points[nodes, None] - mesh.points[nodes])
 
 
 def test_closed_forms_and_conventions():
@@ -60,8 +75,8 @@ def test_the_covariance_converges_to_matern_up_to_the_boundary(square, parameter
 
 def test_the_covariance_in_3d(cube):
     field = mm.Matern(smoothness=2.5, length=3)
-    errors = [np.abs(covariance_error(cube, field, level)).max() for level in (1, 2)]
-    assert errors[1] < min(0.1, errors[0] / 2)
+    errors = [np.abs(covariance_error_at_some_nodes(cube, field, n)).max() for n in (2, 3)]
+    assert errors[1] < min(0.05, errors[0] / 2.5)
 
 
 def test_sampled_variance_and_covariance_around_a_hole(aquifer):

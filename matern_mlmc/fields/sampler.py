@@ -48,7 +48,7 @@ class SpdeSampler:
         exponent(field, meshes.dimension)
         self.meshes, self.field = meshes, field
         self.padded = PaddedMeshes(meshes, field, padding, graded=graded)
-        self._reference, self._compress = reference, compress
+        self._reference, self.compress = reference, compress
         self._spdes: dict[tuple[int, SolverFactory], Spde] = {}
         self._couplings: dict[tuple[int, ...], _Coupling] = {}
 
@@ -68,7 +68,7 @@ class SpdeSampler:
         cells = sum(len(self.padded[level].cells) for level in levels)
         chunk = max(_CHUNK_CELLS // cells // LANES, 1) * LANES
         ends = np.cumsum([len(self.meshes[level].points) for level in levels])
-        if not (self._compress and dense.pays(ends[-1], noise.inputs)):
+        if not (self.compress and dense.pays(ends[-1], noise.inputs)):
             solve = self._solving(levels, noise, self._reference or FixedSolver)
             return _Coupling(noise.inputs, chunk, lambda normals: solve(to_batch(normals)))
 
