@@ -61,24 +61,27 @@ class PlainLoop(mm.Diffusion):
         super().__init__(meshes, field, solver="petsc", **options)
         self._sampler.compress = False
 
-    def _path(self, level, equation, typical):
-        values = to_batch(typical * np.random.default_rng(0).lognormal(0, 0.1, (2, len(typical))))
-        self.chosen[level.number], path = fastest(
-            lambda options: PlainPath(level, equation, options),
+    def _path(self, problem, typical):
+        values = to_batch(typical + np.random.default_rng(0).normal(0, 0.1, (2, len(typical))))
+        mesh = problem.field.function_space.mesh
+        self.chosen[len(typical)], path = fastest(
+            lambda options: PlainPath(problem, definite=True, options=options),
             lambda path: path(values, 2),
-            len(level.source.points),
-            self.meshes.dimension,
+            len(problem.start),
+            mesh.topology.dim,
         )
         return path
 
-    def _petsc_solver(self, matrix):
+    def _petsc_solvers(self, matrices):
+        (matrix,) = matrices
         loads = np.random.default_rng(0).standard_normal((1, matrix.shape[0], LANES))
-        return fastest(
+        _, solver = fastest(
             lambda options: PetscSolver(matrix, options),
             lambda solver: solver(loads),
             matrix.shape[0],
-            self.meshes.dimension,
-        )[1]
+            self._sampler.resolutions.meshes.dimension,
+        )
+        return [solver]
 
 
 def main(dimension, levels, coarsest_size, uniform):
@@ -102,7 +105,12 @@ def main(dimension, levels, coarsest_size, uniform):
             for model in (plain, batched)
         ]
         slow, fast = min(times[::2]), min(times[1::2])
-        row = f"{cells:,}", plain.chosen[level], f"{slow * 1e6:,.0f}", f"{fast * 1e6:,.1f}"
+        row = (
+            f"{cells:,}",
+            plain.chosen[len(meshes[level].cells)],
+            f"{slow * 1e6:,.0f}",
+            f"{fast * 1e6:,.1f}",
+        )
         rows.append([str(level), *row, f"{slow / fast:.1f}"])
     print(table(["level", "cells", "plain solver", "plain µs", "batched µs", "ratio"], rows))
 

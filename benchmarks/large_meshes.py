@@ -14,6 +14,7 @@ import time
 from pathlib import Path
 
 import matern_mlmc as mm
+from matern_mlmc.assembly.space import Space
 from matern_mlmc.fields.noise import Noise
 from matern_mlmc.geometry import gmsh_process
 
@@ -50,7 +51,7 @@ def main(dimension, scale, graded):
 
     gmsh_process.run = run_timed
     fine = model._sampler.padded[level]
-    _, coupling = timed(lambda: Noise([fine, coarse]).inputs)
+    _, coupling = timed(lambda: Noise([Space(fine), Space(coarse)]).inputs)
     indices = [(level,), (level - 1,)]
     _, setup = timed(lambda: model.hints.prepare(indices))
     values, sampling = timed(lambda: model.evaluate(indices, mm.RandomDraws(16)))

@@ -24,13 +24,14 @@ SETTINGS = {
 }
 
 
-def model(dimension, coarsest_size=None, **options):
+def model(dimension, coarsest_size=None, smoothness=None, **options):
+    smoothness = smoothness or 2 - dimension / 2  # which takes one solve of the SPDE
     variance = math.log(1 + 0.2**2)
     return mm.Diffusion(
         mm.MeshHierarchy.from_box(
             [-0.5] * dimension, [0.5] * dimension, coarsest_size=coarsest_size
         ),
-        mm.Matern(smoothness=2 - dimension / 2, length=0.2, variance=variance, mean=-variance / 2),
+        mm.Matern(smoothness=smoothness, length=0.2, variance=variance, mean=-variance / 2),
         source=1,
         dirichlet=0,
         quantities={"squared norm": mm.SquaredL2()},

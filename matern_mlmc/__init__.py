@@ -16,13 +16,20 @@ if TYPE_CHECKING:
     from matern_mlmc.estimators.monte_carlo import mlmc as mlmc
     from matern_mlmc.estimators.result import Result as Result
     from matern_mlmc.fem.diffusion import Diffusion as Diffusion
+    from matern_mlmc.fem.equation import Equation as Equation
+    from matern_mlmc.fem.level import Level as Level
+    from matern_mlmc.fem.model import FormModel as FormModel
+    from matern_mlmc.fields.functions import FieldSampler as FieldSampler
+    from matern_mlmc.fields.functions import WhiteNoise as WhiteNoise
     from matern_mlmc.fields.matern import Matern as Matern
     from matern_mlmc.geometry.hierarchy import MeshHierarchy as MeshHierarchy
     from matern_mlmc.problem import Problem as Problem
     from matern_mlmc.quantities import Flux as Flux
     from matern_mlmc.quantities import Mean as Mean
     from matern_mlmc.quantities import Point as Point
+    from matern_mlmc.quantities import Robin as Robin
     from matern_mlmc.quantities import SquaredL2 as SquaredL2
+    from matern_mlmc.quantities import Well as Well
     from matern_mlmc.report.figures import plot_coupled_fields as plot_coupled_fields
     from matern_mlmc.sampling.draws import Draws as Draws
     from matern_mlmc.sampling.draws import RandomDraws as RandomDraws
@@ -36,10 +43,14 @@ _MODULES = {
     "estimators.monte_carlo": ["mc", "mlmc"],
     "estimators.result": ["Result"],
     "fem.diffusion": ["Diffusion"],
+    "fem.equation": ["Equation"],
+    "fem.level": ["Level"],
+    "fem.model": ["FormModel"],
+    "fields.functions": ["FieldSampler", "WhiteNoise"],
     "fields.matern": ["Matern"],
     "geometry.hierarchy": ["MeshHierarchy"],
     "problem": ["Problem"],
-    "quantities": ["Flux", "Mean", "Point", "SquaredL2"],
+    "quantities": ["Flux", "Mean", "Point", "Robin", "SquaredL2", "Well"],
     "report.figures": ["plot_coupled_fields"],
     "sampling.draws": ["Draws", "RandomDraws"],
     "sampling.function": ["FunctionModel"],

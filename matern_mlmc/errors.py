@@ -63,6 +63,12 @@ def integer(name: str, value: object, *, least: int = 0) -> int:
     return int(value)
 
 
+def flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return value
+
+
 def sequence(name: str, value: object) -> list[object]:
     """Return the items of a list, tuple or array."""
     if isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping):

@@ -1,7 +1,8 @@
 """Loads MPI and PETSc, which must be done in this order and before DOLFINx is imported."""
 
-import petsc4py
 from mpi4py import MPI
+
+import petsc4py
 
 # PETSc's own handlers would turn SIGTERM or a closed pipe into an abort. If the caller has
 # started PETSc already, this does nothing.

@@ -6,14 +6,14 @@ from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from matern_mlmc.errors import InputError, about, choice
+from matern_mlmc.errors import InputError, about, choice, sequence
 from matern_mlmc.estimators.monte_carlo import Options, mc, mlmc
 from matern_mlmc.estimators.result import Result
 from matern_mlmc.estimators.tolerance import Tolerance
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.geometry.hierarchy import MeshHierarchy, check_box
 from matern_mlmc.problem_file import Table, keys, read, take
-from matern_mlmc.quantities import Flux, Mean, Point, Quantity, SquaredL2
+from matern_mlmc.quantities import Flux, Mean, Point, Quantity, Robin, SquaredL2, Well
 from matern_mlmc.sampling.model import Model
 
 METHODS = {"mlmc": mlmc, "mc": mc}
@@ -24,12 +24,15 @@ _KINDS: dict[str, tuple[type[Quantity], list[str]]] = {  # each with the keys th
     "mean": (Mean, []),
     "squared_l2": (SquaredL2, []),
 }
-_SOURCES = ["box", "geometry"]
+_SOURCES = ["box", "geometry", "meshes"]
 _PADDING = ["padding", "graded_padding"]
 _SECTIONS = {  # the valid keys, and the required ones
-    "domain": ([*_SOURCES, "coarsest_size", "discretisation"], []),
+    "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
     "field": ([*(f.name for f in fields(Matern)), "sampler", *_PADDING], ["smoothness", "length"]),
-    "equation": (["source", "dirichlet", "solver"], []),
+    "equation": (
+        ["source", "wells", "dirichlet", "neumann", "robin", "degree", "refinement", "solver"],
+        [],
+    ),
     "estimator": (["method", *(key for key in Options.__annotations__ if key != "progress")], []),
 }
 
@@ -63,12 +66,14 @@ class Problem:
                 padding = take(tables["field"], _PADDING)
                 choice("sampler", tables["field"].pop("sampler", "spde"), ["spde"])
                 field = Matern(**tables["field"])
+            with about("[equation]"):
+                equation = _equation(tables["equation"])
             with about("[domain]"):
                 meshes = _meshes(tables["domain"], Path(path).parent)
 
             from matern_mlmc.fem.diffusion import Diffusion  # most mistakes need not wait for this
 
-            model = Diffusion(meshes, field, quantities=quantities, **tables["equation"], **padding)
+            model = Diffusion(meshes, field, quantities=quantities, **equation, **padding)
         return cls(model, method, options, time.perf_counter() - started)
 
     def run(self, method: str | None = None, **options: Any) -> Result:
@@ -92,9 +97,28 @@ def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
             return MeshHierarchy.from_box(*check_box(box), **domain)
         case [("geometry", str(name))]:
             return MeshHierarchy.from_geometry(folder / name, **domain)
+        case [("meshes", str(names) | list(names))]:
+            for key in domain:
+                raise InputError(f"{key} does not apply to meshes, which are used as they are")
+            names = [names] if isinstance(names, str) else names
+            if not all(isinstance(name, str) for name in names):
+                raise InputError(f"meshes must be files' names in quotes, not {names!r}")
+            return MeshHierarchy.from_meshes([folder / name for name in names])
         case [(key, value)]:
             raise InputError(f"{key} must be a file's name in quotes, not {value!r}")
     raise InputError(f"give exactly one of {', '.join(_SOURCES)}")
+
+
+def _equation(table: Table) -> Table:
+    with about("wells"):
+        wells = sequence("wells", table.get("wells", []))
+        table["wells"] = [Well(**keys(each, ["at", "rate"], ["at", "rate"])) for each in wells]
+    if isinstance(table.get("robin"), dict):
+        for name, entry in table["robin"].items():
+            with about(f"robin {name!r}"):
+                both = ["conductance", "head"]
+                table["robin"][name] = Robin(**keys(entry, both, both))
+    return table
 
 
 def _quantities(table: object) -> dict[str, Quantity]:

@@ -1,12 +1,12 @@
 """Reads a problem file into tables with known keys. The classes that take the values check them."""
 
-import codecs
 import re
 import tomllib
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+from matern_mlmc.decoding import decode
 from matern_mlmc.errors import InputError, unknown
 
 MAX_BYTES = 1 << 20
@@ -14,13 +14,6 @@ MAX_DEPTH = 16  # of arrays and tables
 
 type Table = dict[str, Any]
 
-# UTF-32's marks begin with UTF-16's, so they come first.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 # The parser's time grows as the square of a dotted key's parts.
 _LONG_KEY = re.compile(
     rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{4 * MAX_DEPTH}}}"""
@@ -35,7 +28,7 @@ def read(path: Path) -> Table:
         raise InputError(f"cannot be read: {error.strerror}") from None
     if len(content) > MAX_BYTES:
         raise InputError(f"a problem file may have {MAX_BYTES >> 20} MiB at most")
-    text = re.sub("\r\n?", "\n", _decode(content))
+    text = decode(content)
     too_deep = InputError(f"arrays and tables may be nested {MAX_DEPTH} deep at most")
     if _LONG_KEY.search(text):
         raise too_deep
@@ -49,17 +42,6 @@ def read(path: Path) -> Table:
     if not _within_depth(tables, MAX_DEPTH):
         raise too_deep
     return tables
-
-
-def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
-    if encoding is None and 0 in content[:2]:  # no mark, but TOML starts with an ASCII character
-        encoding = "utf-16-le" if content[0] else "utf-16-be"
-    try:
-        return content.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None
 
 
 def _within_depth(value: object, depth: int) -> bool:

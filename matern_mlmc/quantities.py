@@ -1,10 +1,11 @@
-"""The quantities of interest of a flow problem."""
+"""What a flow problem is stated with: quantities of interest, wells and leaky boundaries."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from matern_mlmc.errors import InputError, vector
+from matern_mlmc.errors import InputError, number, vector
 from matern_mlmc.geometry.hierarchy import check_box
+from matern_mlmc.spatial import ByPosition
 
 
 @dataclass(frozen=True)
@@ -45,3 +46,23 @@ class SquaredL2:
 
 
 type Quantity = Flux | Point | Mean | SquaredL2
+
+
+@dataclass(frozen=True)
+class Well:
+    """A point source. A positive rate puts water in, and a negative one pumps it out."""
+
+    at: Sequence[float]
+    rate: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "at", vector("a well's place", self.at))
+        object.__setattr__(self, "rate", number("a well's rate", self.rate))
+
+
+@dataclass(frozen=True)
+class Robin:
+    """A leaky boundary, with the flow conductance × (u − head) out through a unit of its area."""
+
+    conductance: ByPosition
+    head: ByPosition

@@ -1,16 +1,17 @@
 """What every model must do, whatever it computes."""
 
 import numpy as np
+import own_equation
 import own_function
 import pytest
 
 import matern_mlmc as mm
 
 
-def diffusion(meshes, **options):
+def diffusion(meshes, smoothness=None, **options):
     return mm.Diffusion(
         meshes,
-        mm.Matern(smoothness=2 - meshes.dimension / 2, length=0.8, variance=0.5),
+        mm.Matern(smoothness=smoothness or 2 - meshes.dimension / 2, length=0.8, variance=0.5),
         dirichlet={"xmin": 1, "xmax": 0},
         quantities={"flux": mm.Flux("xmax"), "energy": mm.SquaredL2()},
         **options,
@@ -21,6 +22,15 @@ MODELS = {
     "function": lambda get: mm.FunctionModel(own_function.area),
     "diffusion": lambda get: diffusion(get("square")),
     "diffusion, plain": lambda get: diffusion(get("square"), solver="petsc"),
+    "diffusion, quadratic": lambda get: diffusion(get("square"), degree=2),
+    "diffusion, by degree": lambda get: diffusion(get("square"), refinement="p"),
+    "diffusion, 1D": lambda get: diffusion(mm.MeshHierarchy.from_box([0], [1])),
+    "diffusion, fractional": lambda get: diffusion(get("square"), 0.5),
+    "own form": lambda get: mm.FormModel(
+        mm.MeshHierarchy.from_geometry(own_equation.soil),
+        mm.Matern(smoothness=1, length=8),
+        own_equation.elasticity,
+    ),
     "diffusion, 3D": lambda get: diffusion(get("cube")),
 }
 

@@ -1,7 +1,9 @@
 import math
 
 import aquifer
+import higher_order
 import matplotlib.image
+import own_equation
 import own_function
 import pytest
 import white_noise
@@ -46,3 +48,25 @@ def test_the_aquifer_script_and_problem_file_agree(tmp_path):
 def test_a_function_as_a_model():
     estimate = own_function.main()["q"]
     assert abs(estimate.mean - own_function.EXACT) < 3 * estimate.rmse
+
+
+def test_an_equation_that_is_not_darcy_flow():
+    result, uniform = own_equation.main(), own_equation.main(std=0)
+    assert (result.converged, result.solver) == (True, "batched")
+    # The effective modulus lies between the harmonic and the arithmetic mean: 24 and 30 MPa.
+    assert 1.02 < result["settlement in mm"].mean / uniform["settlement in mm"].mean < 1.25
+
+
+def test_higher_order_elements_converge_faster():
+    rates, factors = higher_order.main()
+    assert rates.alpha > 2.5
+    assert rates.beta > 4.6  # these levels are too coarse to show 6, but linear elements give 4
+    assert (factors[7] > [2, 8]).all()
+
+
+@pytest.mark.parametrize("name", ["dam", "borehole"])
+def test_the_other_problem_files(name):
+    result = mm.Problem.load(ROOT / "demos" / f"{name}.toml").run()
+    assert result.converged
+    assert not result.warnings
+    assert all(estimate.mean > 0 for estimate in result.quantities.values())

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import matern_mlmc as mm
-from matern_mlmc.assembly import linear_solver
+from matern_mlmc.assembly import petsc_solvers
 from matern_mlmc.batched import solvers
 from matern_mlmc.fields import dense
 
@@ -23,7 +23,7 @@ def values(model, *levels, samples=1):
 def test_both_paths_agree_on_the_same_draws(request, monkeypatch, domain, iterative):
     if iterative:
         monkeypatch.setattr(solvers, "_analyse", lambda *_, **__: None)
-        monkeypatch.setattr(linear_solver, "CHOLESKY", linear_solver.MULTIGRID)
+        monkeypatch.setattr(petsc_solvers, "CHOLESKY", petsc_solvers.MULTIGRID)
         monkeypatch.setattr(dense, "MAX_NODES", 0)
     meshes = request.getfixturevalue(domain)
     size, d = meshes[0].points.max(), meshes.dimension
@@ -160,7 +160,7 @@ def test_doubtful_problems_are_flagged(square):
         ({"quantities": {"h": mm.Point([0.5])}}, "2 coordinates"),
         ({"quantities": {"h": mm.Mean([[2, 2], [3, 3]])}}, "outside the domain"),
         ({"quantities": {"h": mm.Mean("clay")}}, "unknown region"),
-        ({"quantities": {"h": "mean"}}, "must be a Flux"),
+        ({"quantities": {"h": "mean"}}, "must be a Point"),
         ({"solver": "fast"}, "unknown solver"),
         ({"pading": 1}, "Did you mean 'padding'"),
     ],
@@ -182,7 +182,7 @@ def test_a_part_without_a_head_is_refused(geometry):
 
 
 def test_a_failed_petsc_solve_is_an_error(square, monkeypatch):
-    monkeypatch.setattr(linear_solver, "CHOLESKY", {"pc_type": "none", "ksp_max_it": 1})
+    monkeypatch.setattr(petsc_solvers, "CHOLESKY", {"pc_type": "none", "ksp_max_it": 1})
     model = mm.Diffusion(square, FIELD, dirichlet=FLOW, quantities={"q": mm.Mean()}, solver="petsc")
     with pytest.raises(mm.SampleError, match="did not converge"):
         values(model, 1)

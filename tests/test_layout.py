@@ -6,7 +6,7 @@ from pathlib import Path
 import matern_mlmc as mm
 
 PACKAGE = Path(mm.__file__).parent
-BASICS = {"arrays", "cache", "errors", "libraries", "text"}
+BASICS = {"arrays", "cache", "decoding", "errors", "libraries", "text"}
 # What each part may import, beside the basics and what those parts may import.
 BELOW = {
     "__main__": {"cli"},
@@ -14,10 +14,12 @@ BELOW = {
     "problem": {"fem", "estimators", "problem_file"},
     "report": {"estimators", "fields"},
     "fem": {"fields", "quantities"},
-    "fields": {"assembly", "supermesh", "sampling"},
+    "fields": {"assembly", "supermesh", "sampling", "spatial"},
     "supermesh": {"geometry", "batched"},
     "assembly": {"geometry"},
-    "quantities": {"geometry"},
+    "quantities": {"spatial"},
+    "spatial": {"geometry", "expressions"},
+    "geometry": {"batched"},
     "estimators": {"runtime"},
     "runtime": {"sampling"},
 }

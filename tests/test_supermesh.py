@@ -3,17 +3,17 @@ import itertools
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
 from matern_mlmc.assembly.domain import Domain
 from matern_mlmc.assembly.forms import assemble_matrix, compile_form
+from matern_mlmc.assembly.space import Space
 from matern_mlmc.fields.dense import responses
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.supermesh import intersections
-from matern_mlmc.supermesh.factors import joint_mass_factor, mass_factor
+from matern_mlmc.supermesh.factors import mass_factor
 from matern_mlmc.supermesh.intersections import intersect
 
 
@@ -35,6 +35,8 @@ def uniform(cells, dimension):
 def scattered(count, dimension, seed):
     corners = list(itertools.product([0.0, 1.0], repeat=dimension))
     points = np.vstack([corners, np.random.default_rng(seed).random((count, dimension))])
+    if dimension == 1:
+        return grid(np.sort(points.ravel()))
     mesh = Mesh(points, Delaunay(points).simplices)
     return Mesh(points, mesh.cells[mesh.volumes > 1e-15])
 
@@ -43,17 +45,18 @@ def mirrored(mesh):
     return Mesh(np.column_stack([1 - mesh.points[:, 0], mesh.points[:, 1:]]), mesh.cells)
 
 
+def joint_mass_factor(*meshes, degree=1):
+    return mass_factor([Space(mesh, degree) for mesh in meshes])
+
+
 def covariance(factor):
     transposed = responses(lambda normals: [factor.apply(normals)], factor.columns)
     return transposed.T @ transposed
 
 
-def dolfinx_mass(mesh):
-    domain = Domain(mesh)
-    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
+def dolfinx_mass(mesh, degree=1):
+    space, dofs = Space(mesh, degree).in_dolfinx(Domain(mesh))
     form = compile_form(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx)
-    dofs = np.empty(len(mesh.points), int)
-    dofs[mesh.cells] = domain.cell_dofs(space)
     return assemble_matrix(form).toarray()[np.ix_(dofs, dofs)]
 
 
@@ -97,7 +100,7 @@ PAIRS = {
 }
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
 @pytest.mark.parametrize("pair", PAIRS)
 def test_degenerate_pairs(pair, dimension):
     assert_coupled(*PAIRS[pair](dimension))
@@ -108,19 +111,42 @@ def test_random_pairs(dimension, fine, coarse, seed):
     assert_coupled(scattered(fine, dimension, seed), scattered(coarse, dimension, seed + 1))
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_nested_meshes_couple_by_interpolation(dimension):
     fine, coarse = uniform(4, dimension), uniform(2, dimension)
     expected = dolfinx_mass(fine) @ basis_at(coarse, fine.points)
     assert np.abs(assert_coupled(fine, coarse) - expected).max() < 1e-12 * expected.max()
 
 
-@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("dimension", [1, 2, 3])
 def test_the_mixed_block_of_nonnested_meshes_equals_that_on_a_common_refinement(dimension):
     fine, coarse, common = (uniform(cells, dimension) for cells in (3, 2, 6))
     to_fine, to_coarse = basis_at(fine, common.points), basis_at(coarse, common.points)
     expected = to_fine.T @ dolfinx_mass(common) @ to_coarse
     assert np.abs(assert_coupled(fine, coarse) - expected).max() < 1e-12 * expected.max()
+
+
+@pytest.mark.parametrize(("dimension", "degree"), [(1, 4), (2, 1), (2, 2), (2, 3), (3, 1), (3, 2)])
+def test_three_meshes_and_any_degree(dimension, degree):
+    meshes = [uniform(cells, dimension) for cells in (3, 2, 1)]
+    common = Space(uniform(6, dimension), degree)
+    blocks = []
+    for mesh in meshes:
+        cells, coordinates = zip(*map(mesh.locate, common.points()), strict=True)
+        blocks.append(
+            Space(mesh, degree).evaluation(np.array(cells), np.array(coordinates)).toarray()
+        )
+    expected = np.hstack(blocks).T @ dolfinx_mass(common.mesh, degree) @ np.hstack(blocks)
+    joint = covariance(joint_mass_factor(*meshes, degree=degree))
+    assert np.abs(joint - expected).max() < 1e-12 * expected.max()
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+@pytest.mark.parametrize("pair", PAIRS)
+def test_degenerate_pairs_with_quadratic_elements(pair, dimension):
+    fine, coarse = PAIRS[pair](dimension)
+    joint, mass = covariance(joint_mass_factor(fine, coarse, degree=2)), dolfinx_mass(coarse, 2)
+    assert np.abs(joint[-len(mass) :, -len(mass) :] - mass).max() < 1e-12 * joint.max()
 
 
 def test_gmsh_levels_in_small_chunks(square, cube, monkeypatch):
@@ -131,7 +157,7 @@ def test_gmsh_levels_in_small_chunks(square, cube, monkeypatch):
 
 def test_one_mesh(cube):
     mass = dolfinx_mass(cube[1])
-    assert np.abs(covariance(mass_factor(cube[1])) - mass).max() < 1e-12 * mass.max()
+    assert np.abs(covariance(joint_mass_factor(cube[1])) - mass).max() < 1e-12 * mass.max()
 
 
 def test_the_size_of_a_coupling_is_linear_in_the_cells(square):

@@ -38,7 +38,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 def assemble_matrix(form: fem.Form) -> sp.csr_array:
     """With an entry, zero or not, for each pair of unknowns that share a cell."""
-    return sp.csr_array(fem.assemble_matrix(form).to_scipy(), copy=True)
+    return sp.csr_array(fem.assemble_matrix(form).to_scipy().tocsr(), copy=True)
 
 
 def assemble_vector(form: fem.Form) -> Floats:

@@ -51,6 +51,10 @@ class Cholesky:
         _factorise(*self._lower, self._sources, *by_columns, *by_rows, values, factor, work)
         return factor
 
+    def pivots(self, values: Floats) -> Floats:
+        """What is left of one matrix's diagonal as each unknown is eliminated; NaN if negative."""
+        return self.factorise(values)[self.entries - self.size :][np.argsort(self._order)] ** -2
+
     def substitute(self, factor: Floats, loads: Floats) -> Floats:
         """Solve for a batch of right-hand sides, with the same factor in every pack."""
         solutions, work = empty(*loads.shape), empty(*loads.shape[1:])

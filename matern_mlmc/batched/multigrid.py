@@ -40,12 +40,12 @@ class Operators:
 class Multigrid:
     """The hierarchy for symmetric positive definite matrices with the pattern of `typical`."""
 
-    def __init__(self, typical: sp.csr_array) -> None:
+    def __init__(self, typical: sp.csr_array, components: Ints | None = None) -> None:
         self._pattern = pattern = Pattern.of(typical)
         self._levels: list[_Level] = []
         matrix = typical
         while pattern.size > _COARSEST:
-            prolongation = _smoothed_aggregation(matrix)
+            prolongation, components = _smoothed_aggregation(matrix, components)
             if not 0 < prolongation.shape[1] < 0.8 * pattern.size:
                 break
             # Products of ones cannot cancel, so this pattern holds every sample's entries.
@@ -116,16 +116,26 @@ def _ones(matrix: sp.csr_array) -> sp.csr_array:
     return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _smoothed_aggregation(matrix: sp.csr_array) -> sp.csr_array:
-    """A prolongation that holds constants. It uses no random numbers, so runs repeat exactly."""
-    from pyamg.aggregation import (
-        standard_aggregation,
-    )  # slow to import, and only fine levels need it
+def _smoothed_aggregation(
+    matrix: sp.csr_array, components: Ints | None
+) -> tuple[sp.csr_array, Ints | None]:
+    """A prolongation that holds each component's constants, and the coarse unknowns' components.
 
-    aggregates = sp.csr_array(standard_aggregation(matrix)[0], dtype=np.float64)
+    It uses no random numbers, so runs repeat exactly.
+    """
+    from pyamg.aggregation import standard_aggregation  # slow to import; only fine levels need it
+
+    graph = matrix
+    if components is not None:
+        graph = _ones(matrix).copy()
+        graph.data *= components[Pattern.of(matrix).rows()] == components[matrix.indices]
+        graph.eliminate_zeros()
+    groups, roots = standard_aggregation(graph)
+    aggregates = sp.csr_array(groups, dtype=np.float64)
     # One Jacobi step, damped by each row's Gershgorin bound in place of an estimated eigenvalue.
     weights = 1.7 / abs(matrix).sum(axis=1)
-    return sp.csr_array(aggregates - sp.diags_array(weights) @ (matrix @ aggregates))
+    prolongation = sp.csr_array(aggregates - sp.diags_array(weights) @ (matrix @ aggregates))
+    return prolongation, None if components is None else components[roots]
 
 
 def _coarsen(level: _Level, values: Floats) -> Floats:

@@ -81,7 +81,7 @@ class Trend:
         alpha, spread = fit_decay(clear, relative, (beta / 2, _PRIOR_SPREAD))
         # Coarse levels often converge more slowly than the fine ones will.
         fastest = min(alpha + 2 * spread + (1.0 if len(counts) <= _WINDOW else 0.0), cap)
-        floor = _SLOW if alpha + 2 * spread >= _SLOW else _SLOWEST
+        floor = min(_SLOW if alpha + 2 * spread >= _SLOW else _SLOWEST, cap)
         alpha = min(alpha - spread / 2, order or max(2.0, beta / 2))
         if _cancelling(signed[last], errors[last]):
             alpha = min(alpha, 1.0)

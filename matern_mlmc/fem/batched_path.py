@@ -1,83 +1,127 @@
 """The batched path: the equation's system is formed and solved for eight samples at once."""
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.arrays import Floats
 from matern_mlmc.assembly.forms import assemble_matrix, assemble_vector, compile_form
-from matern_mlmc.batched.solvers import VaryingSolver
+from matern_mlmc.batched.lanes import from_batch, to_batch
+from matern_mlmc.batched.solvers import VaryingSolver, is_positive_definite
 from matern_mlmc.batched.sparse import BilinearForm, LinearMap
-from matern_mlmc.fem.level import Equation, Level, Output, starting_point
-from matern_mlmc.fem.linear_system import LinearSystem, linear_system
+from matern_mlmc.fem.analysis import degree_in
+from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.linear_system import LinearSystem, NotBatchable, linear_system
+from matern_mlmc.fem.outputs import Output
 
 
 class BatchedPath:
-    """Solves J(k) δ = −F(u₀; k) for the free unknowns. It is tuned on a `typical` k."""
+    """Solves J(k) δ = −F(u₀; k) for the free unknowns. It is tuned on a `typical` field.
 
-    def __init__(self, level: Level, equation: Equation, typical: Floats) -> None:
-        u = equation.solution
-        u.x.array[:], free = starting_point(equation)
-        system = linear_system(level, equation)
-        number = np.full(len(u.x.array), -1, np.int32)
+    Unless the equation is known to be `definite`, that is tested at the typical field.
+    """
+
+    def __init__(self, problem: Discrete, typical: Floats, *, definite: bool) -> None:
+        system, free = linear_system(problem), problem.free
+        number = np.full(len(problem.start), -1, np.int32)
         number[free] = np.arange(len(free))
         rows, columns = number[system.rows], number[system.columns]
         inner = np.flatnonzero((rows >= 0) & (columns >= 0))
-
-        entries, constant = system.entries[inner], system.constant_entries[inner]
-        self._entries = LinearMap(entries, constant)
-        self._load = LinearMap(-system.residual[free], -system.constant_residual[free])
         starts = np.searchsorted(rows[inner], np.arange(len(free) + 1)).astype(np.int32)
-        matrix = (entries @ typical + constant, columns[inner], starts)
-        self._solve = VaryingSolver(sp.csr_array(matrix, shape=(len(free), len(free))))
-        self._outputs = [_Quadratic(q, u, system, free) for q in equation.quantities.values()]
+        self._coefficients = system.coefficients
+        self._entries = LinearMap(system.entries[inner], system.constant_entries[inner])
+        self._load = LinearMap(-system.residual[free], -system.constant_residual[free])
 
-    def __call__(self, conductivities: Floats, samples: int) -> Floats:
-        """The quantities, of shape (samples, quantities), for a batch of conductivities."""
-        steps = self._solve(self._entries(conductivities), self._load(conductivities))
-        values = [output(conductivities, steps).ravel()[:samples] for output in self._outputs]
-        return np.column_stack(values)
+        def matrix(field: Floats) -> sp.csr_array:
+            values = self._entries(self._coefficients(to_batch(field[None])))[0, :, 0].copy()
+            return sp.csr_array((values, columns[inner], starts), shape=(len(free), len(free)))
+
+        if not definite:
+            uneven = matrix(typical + np.sin(np.arange(len(typical))))
+            if np.abs((uneven - uneven.T).data).max(initial=0) > 1e-12 * abs(uneven).max():
+                raise NotBatchable("its matrix is not symmetric")
+            if not is_positive_definite(matrix(typical)):
+                raise NotBatchable("its matrix is not positive definite")
+        block = problem.solution.function_space.dofmap.bs
+        self._solve = VaryingSolver(matrix(typical), free % block if block > 1 else None)
+
+        self._outputs, awkward = [], {}
+        for place, output in enumerate(problem.outputs.values()):
+            if output.form and not _is_quadratic(output.form, problem):
+                awkward[place], output = output.form, replace(output, form=None)
+            self._outputs.append(_Quadratic(output, problem, system))
+        self._one_by_one = _OneByOne(awkward, problem) if awkward else None
+
+    def __call__(self, fields: Floats, samples: int) -> Floats:
+        """The quantities, of shape (samples, quantities), for a batch of the field."""
+        k = self._coefficients(fields)
+        steps = self._solve(self._entries(k), self._load(k))
+        values = np.column_stack([output(k, steps).ravel()[:samples] for output in self._outputs])
+        if self._one_by_one:
+            self._one_by_one.add(values, from_batch(fields, samples), from_batch(steps, samples))
+        return values
+
+
+def _is_quadratic(form: ufl.Form, problem: Discrete) -> bool:
+    return problem.field not in form.coefficients() and degree_in(form, [problem.solution]) <= 2
 
 
 class _Quadratic:
     """A quantity as c + g·δ + δᵀ Q δ + h·k + kᵀ B δ, with δ on the free unknowns."""
 
-    def __init__(self, output: Output, u: fem.Function, system: LinearSystem, free: Ints) -> None:
-        size = len(u.x.array)
+    def __init__(self, output: Output, problem: Discrete, system: LinearSystem) -> None:
+        u, free, size = problem.solution, problem.free, len(problem.start)
         constant, gradient = 0.0, np.zeros(size)
-        self._square = self._mixed = self._of_conductivity = None
+        self._square = self._mixed = self._of_coefficients = None
         if output.weights is not None:
-            constant += float(output.weights @ u.x.array)
+            constant += float(output.weights @ problem.start)
             gradient += output.weights
         if output.form is not None:
-            first = expand_derivatives(ufl.derivative(output.form, u))
-            second = expand_derivatives(ufl.derivative(first, u))
             constant += fem.assemble_scalar(compile_form(output.form))
-            gradient += assemble_vector(compile_form(first))
-            if not second.empty():
+            degree = degree_in(output.form, [u])
+            first = ufl.derivative(output.form, u)
+            if degree >= 1:
+                gradient += assemble_vector(compile_form(expand_derivatives(first)))
+            if degree == 2:
+                second = expand_derivatives(ufl.derivative(first, u))
                 half = assemble_matrix(compile_form(second))[free][:, free] / 2
                 self._square = BilinearForm(sp.tril(half) + sp.triu(half, 1).T)
         if output.reaction is not None:
             weights = output.reaction[system.rows]
             used = np.flatnonzero(weights)
             # Sums the entries of J into wᵀJ.
-            gather = sp.csr_array(
-                (weights[used], (used, system.columns[used])), (len(weights), size)
-            )
+            places = used, system.columns[used]
+            gather = sp.csr_array((weights[used], places), shape=(len(weights), size))
             constant += float(output.reaction @ system.constant_residual)
             gradient += system.constant_entries @ gather
-            self._of_conductivity = LinearMap(sp.csr_array([output.reaction @ system.residual]))
+            self._of_coefficients = LinearMap(sp.csr_array([output.reaction @ system.residual]))
             self._mixed = BilinearForm((gather.T @ system.entries)[free].T)
         self._linear = LinearMap(sp.csr_array(gradient[None, free]), np.array([constant]))
 
-    def __call__(self, conductivities: Floats, steps: Floats) -> Floats:
+    def __call__(self, k: Floats, steps: Floats) -> Floats:
         total = self._linear(steps)[:, 0]
         if self._square:
             total += self._square(steps, steps)
-        if self._mixed and self._of_conductivity:
-            total += (
-                self._mixed(conductivities, steps) + self._of_conductivity(conductivities)[:, 0]
-            )
+        if self._mixed and self._of_coefficients:
+            total += self._mixed(k, steps) + self._of_coefficients(k)[:, 0]
         return total
+
+
+class _OneByOne:
+    """Any other quantities, by their place: DOLFINx assembles them for each sample."""
+
+    def __init__(self, forms: dict[int, ufl.Form], problem: Discrete) -> None:
+        self._forms = {place: compile_form(form) for place, form in forms.items()}
+        self._problem = problem
+
+    def add(self, values: Floats, fields: Floats, steps: Floats) -> None:
+        problem = self._problem
+        for row, field, step in zip(values, fields, steps, strict=True):
+            problem.field.x.array[:] = field
+            problem.solution.x.array[problem.free] = problem.start[problem.free] + step
+            for place, form in self._forms.items():
+                row[place] += fem.assemble_scalar(form)

@@ -1,87 +1,169 @@
-"""Dirichlet boundaries: which unknowns they fix, to what, and who carries the flux there."""
+"""The boundary conditions of a flow problem, and the flux through any part of the boundary."""
 
+import itertools
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+import ufl
 from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
 from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.errors import InputError, number
-from matern_mlmc.fem.level import Level
-from matern_mlmc.geometry.mesh import DomainMesh, label_facets
+from matern_mlmc.errors import InputError
+from matern_mlmc.fem.discretisation import Discretisation
+from matern_mlmc.fem.outputs import Output
+from matern_mlmc.geometry.mesh import DomainMesh, among, label_facets
 from matern_mlmc.geometry.validation import where
+from matern_mlmc.quantities import Robin
+from matern_mlmc.spatial import ByPosition, Datum
 
-type Heads = float | Mapping[str | int, float]  # on the whole boundary, or by name or number
-
-
-def check_heads(heads: object, mesh: DomainMesh) -> Heads:
-    if heads is None or (isinstance(heads, Mapping) and not heads):
-        names = ", ".join(group.label for group in mesh.boundaries)
-        raise InputError(
-            "there is no Dirichlet boundary, so the solution is not unique. Set dirichlet to one "
-            "number for the whole boundary" + (f", or to values for some of: {names}" * bool(names))
-        )
-    if isinstance(heads, Mapping):
-        return {key: number(f"the dirichlet value of {key!r}", x) for key, x in heads.items()}
-    return number("dirichlet", heads)
+type Key = str | int
 
 
-class Dirichlet:
-    """Fixed heads on one level."""
+@dataclass(frozen=True)
+class Conditions:
+    """Checked data by boundary. The key None is all of the outline that has no other condition."""
 
-    def __init__(self, level: Level, heads: Heads) -> None:
+    heads: dict[Key | None, Datum]
+    inflows: dict[Key, Datum]
+    leaks: dict[Key, tuple[Datum, Datum]]  # conductance and head
+
+    @classmethod
+    def of(
+        cls,
+        dirichlet: ByPosition | Mapping[Key, ByPosition] | None,
+        neumann: Mapping[Key, ByPosition] | None,
+        robin: Mapping[Key, Robin] | None,
+    ) -> "Conditions":
+        for name, table in [("neumann", neumann), ("robin", robin)]:
+            if not isinstance(table, Mapping | None):
+                raise InputError(f"{name} must be a table by boundary, not {table!r}")
+        heads: dict[Key | None, Datum] = {}
+        if isinstance(dirichlet, Mapping):
+            heads = {k: Datum(f"the dirichlet value of {k!r}", x) for k, x in dirichlet.items()}
+        elif dirichlet is not None:
+            heads = {None: Datum("dirichlet", dirichlet)}
+        inflows = {k: Datum(f"the neumann value of {k!r}", x) for k, x in (neumann or {}).items()}
+        leaks = {}
+        for key, leak in (robin or {}).items():
+            if not isinstance(leak, Robin):
+                raise InputError(f"the robin value of {key!r} must be a Robin, not {leak!r}")
+            conductance = Datum(f"the conductance of {key!r}", leak.conductance, least=0)
+            leaks[key] = conductance, Datum(f"the head of {key!r}", leak.head)
+        return cls(heads, inflows, leaks)
+
+
+class Boundary:
+    """The conditions on one level, for the solution `u`."""
+
+    def __init__(self, level: Discretisation, conditions: Conditions, u: fem.Function) -> None:
         self._level, mesh = level, level.source
-        if isinstance(heads, Mapping):
-            parts = [(repr(key), mesh.boundary(key), value) for key, value in heads.items()]
-        else:
-            parts = [("the boundary", mesh.outline, heads)]
-        facets = np.concatenate([facets for _, facets, _ in parts])
-        owners = np.repeat(np.arange(len(parts)), [len(facets) for _, facets, _ in parts])
-        values = np.array([value for _, _, value in parts])[owners]
-        _, first, labels = np.unique(label_facets(facets), return_index=True, return_inverse=True)
-        for clash in np.flatnonzero(values != values[first][labels])[:1]:
-            names = parts[owners[first[labels[clash]]]][0], parts[owners[clash]][0]
-            raise InputError(
-                "the boundaries {} and {} overlap, with different heads".format(*names)
-            )
-        self._facets, values = facets[first], values[first]
-        _require_a_head_on_each_part(mesh, self._facets)
+        self._points = np.empty((len(u.x.array), mesh.dimension))
+        self._points[level.dofs] = level.basis.points()
+        self._none = np.empty((0, mesh.dimension), int)
 
-        dofs = level.facet_dofs(self._facets)
-        self._dofs = np.unique(dofs)
-        size = len(level.space.tabulate_dof_coordinates())
-        lowest, highest = np.full(size, np.inf), np.full(size, -np.inf)
-        np.minimum.at(lowest, dofs, values[:, None])
-        np.maximum.at(highest, dofs, values[:, None])
-        if (lowest < highest).any():
+        # Each Neumann or Robin boundary's facets, and the flow out through a unit of its area.
+        self._outflows: list[tuple[Key, Ints, ufl.core.expr.Expr]] = []
+        anchors = []
+        for key, inflow in conditions.inflows.items():
+            facets = mesh.boundary(key)
+            self._outflows.append((key, facets, -self._coefficient(inflow, facets)))
+        for key, data in conditions.leaks.items():
+            facets = mesh.boundary(key)
+            conductance, head = (self._coefficient(each, facets) for each in data)
+            self._outflows.append((key, facets, conductance * (u - head)))
+            anchors.append(facets[conductance.x.array[level.facet_dofs(facets)].any(axis=1)])
+        self._natural = np.concatenate([self._none, *(facets for _, facets, _ in self._outflows)])
+
+        rest = mesh.outline[~among(mesh.outline, self._natural)]
+        fixed = {key: rest if key is None else mesh.boundary(key) for key in conditions.heads}
+        others = [(key, facets) for key, facets, _ in self._outflows]
+        pairs = itertools.product(others, fixed.items()), itertools.combinations(others, 2)
+        for (a, first), (b, second) in itertools.chain(*pairs):
+            if among(first, second).any():
+                raise InputError(
+                    f"the boundaries {a!r} and {b!r} overlap, and each has a condition"
+                )
+        self.bcs = self._fix({key: (fixed[key], datum) for key, datum in conditions.heads.items()})
+        _require_a_head_on_each_part(mesh, np.concatenate([self._fixed, *anchors]))
+
+    def terms(self, v: ufl.Argument) -> list[ufl.Form]:
+        """What the Neumann and Robin conditions add to the residual."""
+        return [out * v * self._level.facet_measure(facets) for _, facets, out in self._outflows]
+
+    def flux(self, boundary: Key) -> Output:
+        """The flow out: the reaction where the head is fixed, and elsewhere what is prescribed."""
+        mesh = self._level.source
+        facets = mesh.boundary(boundary)
+        if not among(facets, np.concatenate([mesh.outline, self._fixed, self._natural])).all():
+            raise InputError(f"{boundary!r} lies inside the domain, and no water leaves there")
+        forms = [
+            out * self._level.facet_measure(shared)
+            for _, own, out in self._outflows
+            if len(shared := own[among(own, facets)])
+        ]
+        shares = self._shares(facets)
+        if not (forms or shares.any()):
+            self._level.warn(f"No condition is set on {boundary!r}, so the flux there is zero.")
+        return Output(sum(forms[1:], forms[0]) if forms else None, reaction=-shares)
+
+    def _coefficient(self, datum: Datum, facets: Ints) -> fem.Function:
+        function, dofs = fem.Function(self._level.space), self._level.facet_dofs(facets)
+        function.x.array[dofs] = datum.at(self._points[dofs])
+        return function
+
+    def _fix(self, parts: Mapping[Key | None, tuple[Ints, Datum]]) -> list[fem.DirichletBC]:
+        level = self._level
+        facets = np.sort(
+            np.concatenate([self._none, *(each for each, _ in parts.values())]), axis=1
+        )
+        owners = np.repeat(np.arange(len(parts)), [len(each) for each, _ in parts.values()])
+        dofs = np.sort(level.facet_dofs(facets), axis=1)
+        values = np.empty(dofs.shape)
+        for place, (_, datum) in enumerate(parts.values()):
+            values[owners == place] = datum.at(self._points[dofs[owners == place]])
+        close = 1e-9 * np.abs(values).max(initial=0)
+        _, first, labels = np.unique(label_facets(facets), return_index=True, return_inverse=True)
+        for clash in np.flatnonzero((np.abs(values - values[first][labels]) > close).any(axis=1))[
+            :1
+        ]:
+            a, b = (list(parts)[owners[each]] for each in (first[labels[clash]], clash))
+            raise InputError(f"the boundaries {a!r} and {b!r} overlap, with different heads")
+        self._fixed, self._fixed_dofs = facets[first], dofs[first]
+
+        lowest, highest = np.full((2, len(self._points)), [[np.inf], [-np.inf]])
+        np.minimum.at(lowest, dofs, values)
+        np.maximum.at(highest, dofs, values)
+        if (highest - lowest > close).any():
             level.warn(
                 "Boundaries with different heads meet. The head there is their average, and the "
                 "flux through them has no finite limit as the mesh is refined."
             )
-        self._values = fem.Function(level.space)
-        self._values.x.array[self._dofs] = (lowest[self._dofs] + highest[self._dofs]) / 2
-        self.bc = fem.dirichletbc(self._values, self._dofs)
+        heads, each = fem.Function(level.space), np.unique(dofs)
+        heads.x.array[each] = (lowest[each] + highest[each]) / 2
+        return [fem.dirichletbc(heads, each)]
 
-    def shares(self, facets: Ints) -> Floats:
+    def _shares(self, facets: Ints) -> Floats:
         """For each unknown, the share of its reaction that passes through `facets`.
 
         Where two Dirichlet boundaries meet it is split by area, so fluxes add up to the source.
         """
-        labels = label_facets(np.concatenate([self._facets, facets]))
-        chosen = np.isin(labels[: len(self._facets)], labels[len(self._facets) :])
-        areas, dofs = (
-            self._level.source.facet_areas(self._facets),
-            self._level.facet_dofs(self._facets),
-        )
-        part, whole = np.zeros((2, len(self._values.x.array)))
-        np.add.at(part, dofs, (areas * chosen)[:, None])
-        np.add.at(whole, dofs, areas[:, None])
+        areas = self._level.source.facet_areas(self._fixed)
+        part, whole = np.zeros((2, len(self._points)))
+        np.add.at(part, self._fixed_dofs, (areas * among(self._fixed, facets))[:, None])
+        np.add.at(whole, self._fixed_dofs, areas[:, None])
         return np.divide(part, whole, out=part, where=whole > 0)
 
 
 def _require_a_head_on_each_part(mesh: DomainMesh, facets: Ints) -> None:
+    if not len(facets):
+        names = ", ".join(group.label for group in mesh.boundaries)
+        raise InputError(
+            "there is no Dirichlet boundary, so the solution is not unique. Set dirichlet to one "
+            f"number for the whole boundary, or give dirichlet or robin for some of: {names}"
+        )
     links = np.repeat(mesh.cells[:, 0], mesh.dimension), mesh.cells[:, 1:].ravel()
     graph = sp.coo_array((np.ones(len(links[0]), bool), links), shape=(len(mesh.points),) * 2)
     _, parts = connected_components(graph, directed=False)

@@ -1,51 +1,75 @@
-"""The cost of levels that have not been meshed yet."""
+"""The cost and the rate of convergence of levels that have not been set up yet."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.sampler import SpdeSampler
-from matern_mlmc.geometry.hierarchy import MeshHierarchy
+from matern_mlmc.fields.spde import exponent
 
-# By dimension; rounded from benchmarks/large_meshes.py and benchmarks/coupled_sample.py.
-_BYTES_A_CELL = {2: 2600, 3: 4500}
+# By dimension, for linear elements; rounded up from benchmarks/large_meshes.py.
+_BYTES_A_CELL = {1: 2000, 2: 2600, 3: 3500}
 _BYTES_AT_REST = 4e8
-_CELLS_IN_CACHE = {2: 4000, 3: 2000}
+_CELLS_IN_CACHE = {1: 1e6, 2: 4000, 3: 2000}
 _SLOWEST = 10.0
+_FRACTIONAL_WORK, _FRACTIONAL_MEMORY = 2.0, 1.4
 
 
-@dataclass(frozen=True)
 class Forecast:
-    """Counts cells, padding included, on level 0 and extrapolates. It never changes in a run."""
+    """Extrapolates from level 0, so that it never changes in a run."""
 
-    dimension: int
-    coarsest_cells: int
+    def __init__(self, sampler: SpdeSampler) -> None:
+        self._resolutions, self._field = sampler.resolutions, sampler.field
+        self._meshes, self._dimension = self._resolutions.meshes, self._resolutions.meshes.dimension
+        self._padding = len(sampler.space(0).mesh.cells) / len(self._resolutions.mesh(0).cells)
+        self._fractional = exponent(self._field, self._dimension)[1] > 0
 
-    @classmethod
-    def of(cls, sampler: SpdeSampler) -> "Forecast":
-        return cls(sampler.meshes.dimension, len(sampler.padded[0].cells))
-
-    def cells(self, level: int) -> float:
-        # Level 0 has more than its share, since even the smallest features need a few cells.
-        return self.coarsest_cells * 2.0 ** (self.dimension * level) * (0.6 + 0.4 / 2**level)
+    def _cells(self, level: int, power: float) -> float:
+        """With the padding's, and each weighted by a power of its unknowns."""
+        unknowns = math.comb(self._resolutions.degree(level) + self._dimension, self._dimension)
+        cells = self._padding * self._meshes.expected_cells(self._resolutions.mesh_level(level))
+        return cells * (unknowns / (self._dimension + 1)) ** power
 
     def work(self, levels: Sequence[int]) -> float:
         """In cells of a coarse mesh. A cell costs more as factors fill in, up to multigrid's."""
-        cells = sum(map(self.cells, levels))
-        return cells * min(1 + math.sqrt(cells / _CELLS_IN_CACHE[self.dimension]), _SLOWEST)
+        cells = sum(self._cells(level, 2.5) for level in levels)
+        slowing = min(math.sqrt(cells / _CELLS_IN_CACHE[self._dimension]), _SLOWEST)
+        return cells * (1 + slowing * (_FRACTIONAL_WORK if self._fractional else 1))
 
     def memory(self, levels: Sequence[int]) -> float:
-        return _BYTES_AT_REST + _BYTES_A_CELL[self.dimension] * self.cells(max(levels))
+        a_cell = _BYTES_A_CELL[self._dimension] * (_FRACTIONAL_MEMORY if self._fractional else 1)
+        return _BYTES_AT_REST + a_cell * self._cells(max(levels), 3)
 
+    def order(self) -> float | None:
+        """The fastest that the bias can fall, as a power of 2 a level.
 
-def trusted_level(meshes: MeshHierarchy, field: Matern) -> int:
-    """The first level whose coarse partner has two cells across the field's shortest range.
+        A field of smoothness ν allows h^(ν + 1), elements of degree p allow h^2p, and straight
+        cells on a curved boundary allow h².
+        """
+        if self._resolutions.by_degree:
+            return None
+        order = 2.0 if self._meshes.curved else 2.0 * self._resolutions.degree(0)
+        if self._field.data()[1].constant != 0:
+            order = min(order, self._field.smoothness + 1)
+        if last := self._meshes.max_level:  # the user's meshes need not halve their size
+            growth = self._meshes.expected_cells(last) / self._meshes.expected_cells(last - 1)
+            order *= math.log2(growth) / self._dimension
+        return order
 
-    On coarser ones most of the field's variance is missing, and they agree with each other only
-    in that.
-    """
-    if field.variance == 0:
-        return 0
-    reach = math.sqrt(8 * field.smoothness) * field.scales(meshes.dimension).min()
-    return 1 + max(0, math.ceil(math.log2(2 * meshes.size(0) / reach)))
+    def trusted_level(self) -> int:
+        """The first level whose coarse partner has two nodes across the field's shortest range.
+
+        On coarser ones most of the field's variance is missing, and they agree with each other
+        only in that. It is never coarser than a single mesh that the user gave.
+        """
+        resolutions, meshes = self._resolutions, self._meshes
+        least = meshes.given_level if meshes.max_level is None and not resolutions.by_degree else 0
+        if self._field.data()[1].constant == 0:
+            return least
+        reach = math.sqrt(8 * max(self._field.smoothness, 0.5))
+        reach *= self._field.scales(self._dimension).min()
+        level = 0
+        while 2 * meshes.size(resolutions.mesh_level(level)) > reach * resolutions.degree(level):
+            level += 1
+            if level > 64:
+                break
+        return max(least, level + 1)

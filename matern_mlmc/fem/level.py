@@ -1,88 +1,91 @@
 """One level of a hierarchy, as an equation is written on it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
-import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.assembly.domain import Domain
-from matern_mlmc.geometry.mesh import DomainMesh
-
-
-@dataclass(frozen=True, eq=False)
-class Output:
-    """A quantity of the solution u: the sum of the parts that are given."""
-
-    form: ufl.Form | None = None
-    weights: Floats | None = None  # w · u
-    reaction: Floats | None = None  # w · F(u), the residual before boundary values are imposed
-
-
-@dataclass(frozen=True, eq=False)
-class Equation:
-    """Find `solution` such that `residual` vanishes for all test functions, given `bcs`."""
-
-    residual: ufl.Form
-    solution: fem.Function
-    bcs: Sequence[fem.DirichletBC]
-    quantities: Mapping[str, Output]
+from matern_mlmc.arrays import Ints
+from matern_mlmc.errors import InputError
+from matern_mlmc.fem.discretisation import Discretisation, nodes_of
+from matern_mlmc.spatial import ByPosition, ByRegion, Datum
 
 
 class Level:
-    """A mesh of the domain, and the random conductivity on it."""
+    """What an equation is built from on one level.
 
-    def __init__(self, number: int, source: DomainMesh, warn: Callable[[str], None]) -> None:
-        self.number, self.source, self.warn = number, source, warn
-        self.domain = Domain(source)
-        self.mesh = self.domain.mesh
-        # One value a cell, at its centroid: a quadrature as accurate as linear elements are.
-        self.conductivity = fem.Function(fem.functionspace(self.mesh, ("DG", 0)))
-        self._regions: list[tuple[int, Ints]] = []
+    Attributes:
+        number: the level.
+        mesh: the DOLFINx mesh, in the user's coordinates.
+        degree: of the elements.
+        space: continuous Lagrange elements of that degree.
+        field: Z, a coefficient that is filled for each sample.
+        conductivity: exp(Z).
+    """
 
-    @cached_property
-    def space(self) -> fem.FunctionSpace:
-        return fem.functionspace(self.mesh, ("Lagrange", 1))
-
-    @cached_property
-    def cell_dofs(self) -> Ints:
-        return self.domain.cell_dofs(self.space)
-
-    def facet_dofs(self, facets: Ints) -> Ints:
-        """The unknowns of `space` on each of these facets, which are given by their nodes."""
-        dofs = np.empty(len(self.source.points), np.int32)
-        dofs[self.source.cells] = self.cell_dofs
-        return dofs[facets]
+    def __init__(self, inner: Discretisation) -> None:
+        self._inner = inner
+        self.number, self.mesh, self.degree = inner.number, inner.mesh, inner.degree
+        self.space, self.field = inner.space, inner.field
+        self.conductivity = ufl.exp(self.field)
 
     def dx(self, region: str | int | None = None) -> ufl.Measure:
         """The measure of a region, or of the whole domain."""
         if region is None:
             return ufl.Measure("dx", domain=self.mesh)
-        cells = np.sort(self.domain.cell_numbers[self.source.region(region)])
-        self._regions.append((len(self._regions) + 1, cells))
-        return ufl.Measure("dx", self.mesh, len(self._regions), subdomain_data=self._regions)
+        return self._inner.measure(
+            "dx", np.sort(self._inner.domain.cell_numbers[self._inner.source.region(region)])
+        )
 
-    def field_at_points(self) -> sp.csr_array:
-        """The matrix from a field at the mesh's nodes to its values at the conductivity's."""
-        cells = self.source.cells
-        rows = self.domain.cell_dofs(self.conductivity.function_space).repeat(cells.shape[1])
-        weights = np.full(cells.size, 1 / cells.shape[1])
-        return sp.csr_array((weights, (rows, cells.ravel())))
+    def ds(self, boundary: str | int | None = None) -> ufl.Measure:
+        """The measure of a boundary, or of the whole outline."""
+        return self._inner.facet_measure(self._inner.facets(boundary))
 
+    def data(self, value: ByRegion, name: str = "the data") -> fem.Constant | fem.Function:
+        """A coefficient from a number, an expression or function of position, or a dict by region.
 
-def starting_point(equation: Equation) -> tuple[Floats, Ints]:
-    """A first guess that has the boundary values, and the unknowns that these leave free.
+        It is zero in regions that a dict omits.
+        """
+        datum = Datum(name, value)
+        if datum.constant is not None:
+            return fem.Constant(self.mesh, datum.constant)
+        function = fem.Function(self._inner.broken(self.degree))
+        points = nodes_of(function) @ self._inner.source.points[self._inner.source.cells]
+        dofs = self._inner.domain.cell_dofs(function.function_space)
+        function.x.array[dofs] = datum.in_cells(self._inner.source, points, default=0.0)
+        return function
 
-    Elsewhere the guess is the mean boundary value. An iterative solver's tolerance is then relative
-    to what varies, and not to a large constant such as the datum of the heads.
-    """
-    values = np.full(len(equation.solution.x.array), np.nan)
-    for bc in equation.bcs:
-        bc.set(values)
-    free = np.flatnonzero(np.isnan(values)).astype(np.int32)
-    values[free] = np.nanmean(values) if len(free) < len(values) else 0.0
-    return values, free
+    def dirichlet(
+        self,
+        value: ByPosition | fem.Function,
+        boundary: str | int | None = None,
+        space: fem.FunctionSpace | None = None,
+    ) -> fem.DirichletBC:
+        """Fix the solution on a boundary, or on the whole outline.
+
+        `space` is the solution's, if that is not `level.space`. A vector takes a list.
+        """
+        if not isinstance(value, fem.Function):
+            function = fem.Function(space or self.space)
+            nodes = self._boundary_dofs(function.function_space, boundary)
+            points = function.function_space.tabulate_dof_coordinates()[nodes]
+            columns = function.x.array.reshape(-1, function.function_space.dofmap.index_map_bs)
+            parts = list(value) if isinstance(value, list | tuple) else [value] * columns.shape[1]
+            if len(parts) != columns.shape[1]:
+                raise InputError(f"a Dirichlet value needs {columns.shape[1]} components")
+            for i, part in enumerate(parts):
+                datum = Datum("a Dirichlet value", part)
+                columns[nodes, i] = datum.at(points[:, : self._inner.source.dimension])
+            value = function
+        return fem.dirichletbc(value, self._boundary_dofs(value.function_space, boundary))
+
+    def facets(self, boundary: str | int | None = None) -> Ints:
+        """DOLFINx's numbers of a boundary's facets, for `locate_dofs_topological`."""
+        top = self.mesh.topology.dim
+        self.mesh.topology.create_connectivity(top, top - 1)
+        self.mesh.topology.create_connectivity(top - 1, top)
+        cells, sides = self._inner.cells_and_sides(self._inner.facets(boundary))
+        numbers = self.mesh.topology.connectivity(top, top - 1).array.reshape(-1, top + 1)
+        return np.unique(numbers[cells, sides])
+
+    def _boundary_dofs(self, space: fem.FunctionSpace, boundary: str | int | None) -> Ints:
+        return fem.locate_dofs_topological(space, self.mesh.topology.dim - 1, self.facets(boundary))

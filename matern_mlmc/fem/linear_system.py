@@ -1,27 +1,37 @@
-"""An equation's matrix and residual as sparse linear functions of the conductivity.
+"""An equation's matrix and residual as sparse linear functions of its random coefficients.
 
 They are read off the equation's own form. With its test and trial functions replaced by
-discontinuous ones, DOLFINx's assembly keeps the cells apart. One assembly with a conductivity of
-one then gives every cell's contribution at once.
+discontinuous ones, DOLFINx's assembly keeps the cells apart. Setting the same quadrature point's
+coefficient to one in every cell then gives all their contributions in one assembly.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import basix.ufl
 import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_coefficients
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.assembly.forms import assemble_matrix, assemble_vector, compile_form
-from matern_mlmc.fem.level import Equation, Level
+from matern_mlmc.batched.sparse import LinearMap
+from matern_mlmc.fem import analysis
+from matern_mlmc.fem.equation import Discrete
+
+
+class NotBatchable(Exception):
+    """The batched path cannot take an equation. The message says why."""
 
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """F(u₀ + δ) = residual + J δ. Each is a constant part plus a map of the conductivity k."""
+    """F(u₀ + δ) − load = residual + J δ, each a constant part plus a map of the coefficients k."""
 
+    coefficients: Callable[[Floats], Floats]  # from a batch of the field to a batch of k
     rows: Ints  # of J's entries, sorted by row and then by column
     columns: Ints
     entries: sp.csr_array
@@ -30,46 +40,109 @@ class LinearSystem:
     constant_residual: Floats
 
 
-def linear_system(level: Level, equation: Equation) -> LinearSystem:
-    """The system about the present value u₀ of the equation's solution."""
-    u, k = equation.solution, level.conductivity
-    space, size = u.function_space, len(u.x.array)
-    element = space.ufl_element()
-    broken = fem.functionspace(
-        level.mesh,
-        basix.ufl.element("Lagrange", element.cell_type, element.degree, discontinuous=True),
-    )
-    (test,) = equation.residual.arguments()
-    residual = ufl.replace(equation.residual, {test: ufl.TestFunction(broken)})
+def linear_system(problem: Discrete) -> LinearSystem:
+    u, size = problem.solution, len(problem.start)
+    broken = _broken(u.function_space)
+    if any(each.integral_type() == "interior_facet" for each in problem.residual.integrals()):
+        raise NotBatchable("it has integrals over interior facets")
+    if analysis.degree_in(problem.residual, [u]) > 1:
+        raise NotBatchable("it is not linear in the solution")
+    points, at_points = _sample_points(problem)
+    form, parts = analysis.separate(problem.residual, problem.field, lambda: fem.Function(points))
+    if analysis.degree_in(form, parts.values()) > 1:
+        raise NotBatchable("it is not linear in functions of the field alone, such as exp(Z)")
+
+    residual = ufl.replace(form, {form.arguments()[0]: ufl.TestFunction(broken)})
     vector_form = compile_form(residual)
     matrix_form = compile_form(ufl.derivative(residual, u, ufl.TrialFunction(broken)))
-
-    # For each discontinuous unknown: the continuous one that it is part of, and its cell's k.
-    joined, owner = np.empty((2, broken.dofmap.list.size), np.int32)
-    joined[broken.dofmap.list] = space.dofmap.list
-    owner[broken.dofmap.list] = k.function_space.dofmap.list
-
-    k.x.array[:] = 0.0
+    u.x.array[:] = problem.start
     matrix, vector = assemble_matrix(matrix_form).tocoo(), assemble_vector(vector_form)
-    k.x.array[:] = 1.0
-    matrix_slope = assemble_matrix(matrix_form).data - matrix.data
-    vector_slope = assemble_vector(vector_form) - vector
 
+    # For each discontinuous unknown: the continuous one that it is part of, and its cell.
+    joined, owner = np.empty((2, len(vector)), np.int32)
+    joined[_unrolled(broken)] = _unrolled(u.function_space)
+    owner[_unrolled(broken)] = np.arange(len(broken.dofmap.list))[:, None]
     keys = joined[matrix.row].astype(np.int64) * size + joined[matrix.col]
     keys, places = np.unique(keys, return_inverse=True)
+    count = points.dofmap.list.size
+    entries, loads = [sp.csr_array((len(keys), 0))], [sp.csr_array((size, 0))]
+    for coefficient in parts.values():
+        entries.append(sp.csr_array((len(keys), count)))
+        loads.append(sp.csr_array((size, count)))
+        for dofs in points.dofmap.list.T:
+            coefficient.x.array[dofs] = 1.0
+            slope = assemble_matrix(matrix_form).data - matrix.data
+            entries[-1] += _sparse(slope, places, dofs[owner[matrix.row]], entries[-1].shape)
+            slope = assemble_vector(vector_form) - vector
+            loads[-1] += _sparse(slope, joined, dofs[owner], loads[-1].shape)
+            coefficient.x.array[dofs] = 0.0
+
     rows, columns = (each.astype(np.int32) for each in np.divmod(keys, size))
-    count = len(k.x.array)
     return LinearSystem(
+        _Coefficients(list(parts), at_points),
         rows,
         columns,
-        _sparse(matrix_slope, places, owner[matrix.row], (len(keys), count)),
+        sp.hstack(entries, format="csr"),
         np.bincount(places, matrix.data, len(keys)),
-        _sparse(vector_slope, joined, owner, (size, count)),
-        np.bincount(joined, vector, size),
+        sp.hstack(loads, format="csr"),
+        np.bincount(joined, vector, size) - problem.load,
     )
+
+
+@dataclass(frozen=True)
+class _Coefficients:
+    functions: list[Any]
+    at_points: LinearMap | None
+
+    def __call__(self, field: Floats) -> Floats:
+        values = self.at_points(field) if self.at_points else field
+        parts = [analysis.evaluate(function, values) for function in self.functions]
+        return parts[0] if len(parts) == 1 else np.concatenate([values[:, :0], *parts], axis=1)
+
+
+def _broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    element = space.ufl_element()
+    if element.is_mixed or element.family_name != "P" or element.is_symmetric:
+        raise NotBatchable("its elements are not plain Lagrange ones")
+    broken = basix.ufl.element(
+        "Lagrange",
+        element.cell_type,
+        element.degree,
+        element.lagrange_variant,
+        discontinuous=True,
+        shape=element.reference_value_shape or None,
+    )
+    return fem.functionspace(space.mesh, broken)
+
+
+def _sample_points(problem: Discrete) -> tuple[fem.FunctionSpace, LinearMap | None]:
+    """The space of the points at which the form reads the field, and the map to them, if any."""
+    space = problem.field.function_space
+    rules = {
+        (each.integral_type(), *each.metadata().items())
+        for each in problem.residual.integrals()
+        if problem.field in extract_coefficients(each)
+    }
+    if space.ufl_element().degree == 0 or not rules:
+        return space, None
+    match list(rules):
+        case [("cell", ("quadrature_degree", degree))]:
+            element = basix.ufl.quadrature_element(space.mesh.basix_cell(), degree=degree)
+        case _:
+            raise NotBatchable("the field is in a boundary integral, or under two quadrature rules")
+    points = fem.functionspace(space.mesh, element)
+    table = space.ufl_element().tabulate(0, element.custom_quadrature()[0])[0]
+    rows, columns, values = np.broadcast_arrays(
+        points.dofmap.list[:, :, None], space.dofmap.list[:, None, :], table
+    )
+    return points, LinearMap(sp.csr_array((values.ravel(), (rows.ravel(), columns.ravel()))))
+
+
+def _unrolled(space: fem.FunctionSpace) -> Ints:
+    """Each cell's unknowns, with each component of a node as one."""
+    block, nodes = space.dofmap.bs, space.dofmap.list
+    return (block * nodes[..., None] + np.arange(block)).reshape(len(nodes), -1)
 
 
 def _sparse(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> sp.csr_array:
-    matrix = sp.csr_array((values, (rows.astype(np.int32), columns)), shape=shape)
-    matrix.eliminate_zeros()
-    return matrix
+    return sp.csr_array((values, (rows.astype(np.int32), columns)), shape=shape)

@@ -1,7 +1,7 @@
 """An equation with a Matérn coefficient on a hierarchy of meshes, as a `Model`."""
 
 import functools
-import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TypedDict, Unpack
 
@@ -10,15 +10,19 @@ import scipy.sparse as sp
 from threadpoolctl import ThreadpoolController
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.assembly.linear_solver import default_options
+from matern_mlmc.assembly.petsc_solvers import for_definite
 from matern_mlmc.batched.sparse import LinearMap
-from matern_mlmc.errors import InputError, choice, known_options
+from matern_mlmc.errors import InputError, about, choice, known_options
 from matern_mlmc.fem.batched_path import BatchedPath
-from matern_mlmc.fem.forecast import Forecast, trusted_level
-from matern_mlmc.fem.level import Equation, Level
+from matern_mlmc.fem.discretisation import Discretisation
+from matern_mlmc.fem.equation import Discrete, Equation
+from matern_mlmc.fem.forecast import Forecast
+from matern_mlmc.fem.level import Level
+from matern_mlmc.fem.linear_system import NotBatchable
 from matern_mlmc.fem.plain_path import PlainPath
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.reference import PetscSolver
+from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.fields.sampler import SpdeSampler
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.sampling.draws import Draws
@@ -28,7 +32,9 @@ type Path = Callable[[Floats, int], Floats]
 
 
 class ModelOptions(TypedDict, total=False):
-    solver: str
+    degree: int
+    refinement: str
+    solver: str | None
     padding: float | None
     graded_padding: bool
 
@@ -38,10 +44,122 @@ def _threads() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-class FormModel:
-    """Each level is set up when it is first needed; level 0 at once, so that errors come early."""
+class FieldModel(ABC):
+    """Each level is set up when it is first needed; level 0 at once, so that errors come early.
+
+    Attributes:
+        why_not_batched: what keeps the equation off the batched path, if anything does.
+    """
 
     directions = 1
+    _always_definite = False  # whether the equation is known to be linear and positive definite
+
+    def __init__(
+        self, meshes: MeshHierarchy, field: Matern, **options: Unpack[ModelOptions]
+    ) -> None:
+        known_options(options, ModelOptions)
+        solver = options.get("solver")
+        self._solver = None if solver is None else choice("solver", solver, ["batched", "petsc"])
+        resolutions = Resolutions(meshes, options.get("degree", 1), options.get("refinement", "h"))
+        self._sampler = SpdeSampler(
+            resolutions,
+            field,
+            padding=options.get("padding"),
+            graded=options.get("graded_padding", True),
+            reference=self._petsc_solvers if self._solver == "petsc" else None,
+        )
+        self._warnings = [*meshes.warnings, *self._sampler.padded.warnings]
+        if resolutions.by_degree and meshes.curved:
+            self._warn(
+                "Raising the degree leaves curved boundaries straight, an error not reported."
+            )
+        self.why_not_batched: str | None = None
+        self._levels: dict[int, tuple[LinearMap, Path]] = {}
+        self._names: list[str] = []
+        self._set_up(0)
+        self._forecast = Forecast(self._sampler)
+        self.hints = Hints(
+            quantity_names=self._names,
+            max_level=resolutions.max_level,
+            trusted_level=self._forecast.trusted_level(),
+            order=self._forecast.order(),
+            prepare=self._prepare,
+            setup_samples=500,
+            block_work=1 << (23 if self._solver == "batched" else 19),
+            memory=lambda indices: self._forecast.memory([level for (level,) in indices]),
+            cells=lambda index: len(resolutions.mesh(index[0]).cells),
+            solver=self._solver,
+            warnings=self._warnings,
+        )
+
+    @abstractmethod
+    def _discrete(self, level: Discretisation) -> Discrete: ...
+
+    def work(self, indices: Sequence[Index]) -> float:
+        return self._forecast.work([level for (level,) in indices])
+
+    def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        levels = self._prepare(indices)
+        steps, chunks = [self._levels[level] for level in levels], []
+        # The matrices are too small for threads to pay. An overflow shows in the values.
+        with _threads().limit(limits=1), np.errstate(all="ignore"):
+            for samples, fields in self._sampler.sample(levels, draws):
+                pairs = zip(steps, fields, strict=True)
+                chunks.append([path(scale(z), samples) for (scale, path), z in pairs])
+        values = np.concatenate(chunks, axis=1).swapaxes(0, 1)
+        return values[:, [levels.index(level) for (level,) in indices]]
+
+    def _prepare(self, indices: Sequence[Index]) -> list[int]:
+        """Set up the levels and their coupling, and return them from fine to coarse."""
+        levels = sorted({level for (level,) in indices}, reverse=True)
+        with _threads().limit(limits=1):
+            for level in levels:
+                if level not in self._levels:
+                    with about(f"level {level}"):
+                        self._set_up(level)
+            self._sampler.prepare(levels)
+        return levels
+
+    def _set_up(self, number: int) -> None:
+        level = Discretisation(number, self._sampler.resolutions, self._warn)
+        problem = self._discrete(level)
+        self._names = self._names or list(problem.outputs)
+        if list(problem.outputs) != self._names:
+            raise InputError("the quantities must be the same on every level")
+        matrix, mean = level.field_map(self._sampler.field)
+        self._levels[number] = LinearMap(matrix, mean), self._path(problem, mean)
+
+    def _path(self, problem: Discrete, typical: Floats) -> Path:
+        """Level 0 decides for all."""
+        if self._solver != "petsc":
+            known = self._always_definite or bool(self._levels)
+            try:
+                path = BatchedPath(problem, typical, definite=known)
+            except NotBatchable as reason:
+                if self._solver == "batched":
+                    raise InputError(f"the equation cannot be batched: {reason}") from None
+                self.why_not_batched, self._solver = str(reason), "petsc"
+            else:
+                self._solver = "batched"
+                return path
+        return PlainPath(problem, definite=self._always_definite)
+
+    def _petsc_solvers(self, matrices: Sequence[sp.csr_array]) -> list[PetscSolver]:
+        dimension = self._sampler.resolutions.meshes.dimension
+        options = for_definite(dimension, matrices[0].shape[0], fixed=True)
+        return [PetscSolver(matrix, options) for matrix in matrices]
+
+    def _warn(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.append(message)
+
+
+class FormModel(FieldModel):
+    """The model of your own equation. `equation(level)` states it on a `Level`, as an `Equation`.
+
+    It takes the batched path if it is linear in the solution, symmetric and positive definite, and
+    linear in functions of the field alone. The options are those of `Diffusion`.
+    """
 
     def __init__(
         self,
@@ -50,82 +168,10 @@ class FormModel:
         equation: Callable[[Level], Equation],
         **options: Unpack[ModelOptions],
     ) -> None:
-        known_options(options, ModelOptions)
-        if not isinstance(field, Matern):
-            raise InputError(f"the field must be a Matern, not {field!r}")
-        self.meshes, self.field, self._state_equation = meshes, field, equation
-        self._solver = choice("solver", options.get("solver", "batched"), ["batched", "petsc"])
-        self._sampler = SpdeSampler(
-            meshes,
-            field,
-            padding=options.get("padding"),
-            graded=options.get("graded_padding", True),
-            reference=self._petsc_solver if self._solver == "petsc" else None,
-        )
-        self._warnings = [*meshes.warnings, *self._sampler.padded.warnings]
-        self._levels: dict[int, tuple[LinearMap, Path]] = {}
-        self._set_up(0)
-        self._forecast = Forecast.of(self._sampler)
-        self.hints = Hints(
-            quantity_names=self._names,
-            trusted_level=trusted_level(meshes, field),
-            order=2,
-            prepare=self._prepare,
-            setup_samples=500,
-            block_work=1 << 23,
-            memory=lambda indices: self._forecast.memory([level for (level,) in indices]),
-            cells=lambda index: len(meshes[index[0]].cells),
-            solver=self._solver,
-            warnings=self._warnings,
-        )
+        if not callable(equation):
+            raise InputError(f"the equation must be a function of a level, not {equation!r}")
+        self._equation = equation
+        super().__init__(meshes, field, **options)
 
-    def work(self, indices: Sequence[Index]) -> float:
-        return self._forecast.work([level for (level,) in indices])
-
-    def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        levels = self._prepare(indices)
-        chunks = []
-        # The matrices are too small for threads to pay. An overflow shows in the values.
-        with _threads().limit(limits=1), np.errstate(over="ignore", invalid="ignore"):
-            for samples, fields in self._sampler.sample(levels, draws):
-                chunks.append(
-                    [self._solve(*pair, samples) for pair in zip(levels, fields, strict=True)]
-                )
-        values = np.concatenate(chunks, axis=1).swapaxes(0, 1)
-        return values[:, [levels.index(level) for (level,) in indices]]
-
-    def _solve(self, level: int, field: Floats, samples: int) -> Floats:
-        at_points, path = self._levels[level]
-        values = at_points(field)
-        return path(np.exp(values, out=values), samples)
-
-    def _prepare(self, indices: Sequence[Index]) -> list[int]:
-        """Set up the levels and their coupling, and return them from fine to coarse."""
-        levels = sorted({level for (level,) in indices}, reverse=True)
-        with _threads().limit(limits=1):
-            for level in levels:
-                if level not in self._levels:
-                    self._set_up(level)
-            self._sampler.prepare(levels)
-        return levels
-
-    def _set_up(self, number: int) -> None:
-        level = Level(number, self.meshes[number], self._warn)
-        equation = self._state_equation(level)
-        self._names = list(equation.quantities)
-        at_points = math.sqrt(self.field.variance) * level.field_at_points()
-        mean = np.full(at_points.shape[0], self.field.mean)
-        self._levels[number] = LinearMap(at_points, mean), self._path(level, equation, np.exp(mean))
-
-    def _path(self, level: Level, equation: Equation, typical: Floats) -> Path:
-        if self._solver == "petsc":
-            return PlainPath(level, equation)
-        return BatchedPath(level, equation, typical)
-
-    def _petsc_solver(self, matrix: sp.csr_array) -> PetscSolver:
-        options = default_options(self.meshes.dimension, matrix.shape[0], fixed=True)
-        return PetscSolver(matrix, options)
-
-    def _warn(self, message: str) -> None:
-        if message not in self._warnings:
-            self._warnings.append(message)
+    def _discrete(self, level: Discretisation) -> Discrete:
+        return Discrete.of(self._equation(Level(level)), level)

@@ -1,6 +1,8 @@
-"""The plain path, which is the reference: DOLFINx assembles and PETSc solves, once a sample."""
+"""The plain path, which serves any form and is the reference: DOLFINx and PETSc, once a sample."""
 
 from typing import Any
+
+from matern_mlmc.libraries import PETSc
 
 import numpy as np
 import ufl
@@ -8,65 +10,84 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 
 from matern_mlmc.arrays import Floats
+from matern_mlmc.assembly import petsc_solvers
 from matern_mlmc.assembly.forms import compile_form
-from matern_mlmc.assembly.linear_solver import (
-    LinearSolver,
-    PETSc,
-    PetscOptions,
-    default_options,
-    destroy_with,
-)
+from matern_mlmc.assembly.petsc_solvers import PetscOptions, Solver, destroy_with
 from matern_mlmc.batched.lanes import from_batch
-from matern_mlmc.fem.level import Equation, Level, starting_point
+from matern_mlmc.fem.equation import Discrete
 
 
 class PlainPath:
-    """Solves J δ = −F(u₀) from a first guess u₀, with forms, matrix and solver made once."""
+    """Forms, matrix and solver are made once.
+
+    A `definite` problem, linear and positive definite, takes one solve of J δ = −F(u₀). Any other
+    takes Newton's method, which also shows whether the equation has been solved.
+    """
 
     def __init__(
-        self, level: Level, equation: Equation, options: PetscOptions | None = None
+        self, problem: Discrete, *, definite: bool, options: PetscOptions | None = None
     ) -> None:
-        self._conductivity, self._u = level.conductivity.x.array, equation.solution.x.array
-        self._bcs = list(equation.bcs)
-        self._start, free = starting_point(equation)
-        self._fixed = np.setdiff1d(np.arange(len(self._u)), free)
-        self._residual = compile_form(equation.residual)
-        self._jacobian = compile_form(ufl.derivative(equation.residual, equation.solution))
-        self._outputs = list(equation.quantities.values())
+        self._problem, self._definite = problem, definite
+        self._field, self._u = problem.field.x.array, problem.solution.x.array
+        self._fixed = np.setdiff1d(np.arange(len(self._u)), problem.free)
+        self._residual = compile_form(problem.residual)
+        self._jacobian = compile_form(ufl.derivative(problem.residual, problem.solution))
+        self._outputs = list(problem.outputs.values())
         self._forms = [compile_form(q.form) if q.form else None for q in self._outputs]
         self._matrix = petsc.create_matrix(self._jacobian)
-        self._matrix.setOption(PETSc.Mat.Option.SPD, True)
-        self._load, self._step = np.zeros((2, len(self._u)))
-        self._vectors = [
-            PETSc.Vec().createWithArray(x, comm=PETSc.COMM_SELF) for x in (self._load, self._step)
-        ]
-        destroy_with(self, self._matrix, *self._vectors)
-        options = options or default_options(level.source.dimension, len(free), fixed=False)
-        self._solver = LinearSolver(self._matrix, options)
+        self._x, self._f = self._matrix.createVecs()
+        self._work = np.zeros(len(self._u))
+        destroy_with(self, self._matrix, self._x, self._f)
+        if definite:
+            self._matrix.setOption(PETSc.Mat.Option.SPD, True)
+            dimension = problem.field.function_space.mesh.topology.dim
+            options = options or petsc_solvers.for_definite(dimension, len(self._u), fixed=False)
+            self._solver = Solver.linear(self._matrix, {**options, **problem.petsc_options})
+        else:
+            options = {**petsc_solvers.for_any(), **problem.petsc_options}
+            self._solver = Solver.newton(self._matrix, self._f, self._update, options)
 
-    def __call__(self, conductivities: Floats, samples: int) -> Floats:
-        """The quantities, of shape (samples, quantities), for a batch of conductivities."""
-        return np.array([self._sample(each) for each in from_batch(conductivities, samples)])
+    def __call__(self, fields: Floats, samples: int) -> Floats:
+        """The quantities, of shape (samples, quantities), for a batch of the field."""
+        return np.array([self._sample(each) for each in from_batch(fields, samples)])
 
-    def _sample(self, conductivity: Floats) -> list[Any]:
-        self._conductivity[:], self._u[:] = conductivity, self._start
-        self._matrix.zeroEntries()
-        petsc.assemble_matrix(self._matrix, self._jacobian, bcs=self._bcs)
-        self._matrix.assemble()
-        self._assemble_residual()[self._fixed] = 0.0
-        self._vectors[0].stateIncrease()  # or PETSc would trust the norm that it has cached
-        self._solver.solve(*self._vectors)
-        self._u -= self._step
+    def _sample(self, field: Floats) -> list[Any]:
+        self._field[:], self._u[:] = field, self._problem.start
+        if self._definite:
+            self._assemble_matrix()
+            self._assemble_residual(self._f)
+            self._solver.solve(self._f, self._x)
+            self._u -= self._x.array_r
+        else:
+            self._x.setArray(self._u)
+            self._solver.solve(None, self._x)
+            self._u[:] = self._x.array_r
 
         if any(output.reaction is not None for output in self._outputs):
             self._assemble_residual()
         return [
             (0.0 if form is None else fem.assemble_scalar(form))
             + (0.0 if output.weights is None else output.weights @ self._u)
-            + (0.0 if output.reaction is None else output.reaction @ self._load)
+            + (0.0 if output.reaction is None else output.reaction @ self._work)
             for output, form in zip(self._outputs, self._forms, strict=True)
         ]
 
-    def _assemble_residual(self) -> Floats:
-        self._load[:] = 0.0
-        return fem.assemble_vector(self._load, self._residual)
+    def _update(self, x: PETSc.Vec, residual: PETSc.Vec | None) -> None:
+        """For Newton's method: at x, fill the residual if one is given, and else the matrix."""
+        self._u[:] = x.array_r
+        if residual is None:
+            self._assemble_matrix()
+        else:
+            self._assemble_residual(residual)
+
+    def _assemble_matrix(self) -> None:
+        self._matrix.zeroEntries()
+        petsc.assemble_matrix(self._matrix, self._jacobian, bcs=self._problem.bcs)
+        self._matrix.assemble()
+
+    def _assemble_residual(self, free_part: PETSc.Vec | None = None) -> None:
+        np.negative(self._problem.load, out=self._work)
+        fem.assemble_vector(self._work, self._residual)
+        if free_part is not None:
+            self._work[self._fixed] = 0.0
+            free_part.setArray(self._work)

@@ -14,7 +14,7 @@ _CHUNK = 256
 
 
 def pays(nodes: int, inputs: int) -> bool:
-    return nodes <= min(inputs, MAX_NODES) and inputs * nodes**2 <= _MAX_OPERATIONS
+    return nodes <= MAX_NODES and inputs * nodes**2 <= _MAX_OPERATIONS
 
 
 def responses(sample: Callable[[Floats], list[Floats]], inputs: int) -> Floats:
@@ -23,7 +23,8 @@ def responses(sample: Callable[[Floats], list[Floats]], inputs: int) -> Floats:
     for start in range(0, inputs, _CHUNK):
         units = np.eye(min(_CHUNK, inputs - start), inputs, start)
         rows.append(from_batch(np.concatenate(sample(to_batch(units)), axis=1), len(units)))
-    return np.concatenate(rows)
+    # Rows of zeros keep it tall where nested levels have more outputs than there are inputs.
+    return np.concatenate([*rows, np.zeros((max(rows[0].shape[1] - inputs, 0), rows[0].shape[1]))])
 
 
 def triangular_factor(transposed: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The Matérn covariance."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,8 @@ from scipy import special
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, choice, number, vector
+from matern_mlmc.geometry.mesh import DomainMesh
+from matern_mlmc.spatial import ByRegion, Datum
 
 # κ × length, as a function of the smoothness.
 CONVENTIONS = {
@@ -19,7 +21,7 @@ CONVENTIONS = {
     "sqrt(nu)": math.sqrt,
     "1": lambda nu: 1.0,
 }
-_MAX_SMOOTHNESS = 50.0
+_MIN_SMOOTHNESS, _MAX_SMOOTHNESS = 1e-6, 50.0
 _MAX_VARIANCE = 100.0
 _MAX_MEAN = 200.0
 
@@ -31,33 +33,67 @@ class Matern:
     Args:
         smoothness: ν > 0. With ν = 1/2 the covariance is exponential.
         length: the correlation length λ, or one for each axis.
-        variance: σ², of Z.
-        mean: of Z.
-        angle: degrees, counter-clockwise about z, from x to the first length's axis.
+        variance: σ², of Z. The default is 1.
+        mean: of Z. The default is 0.
+        conductivity_mean, conductivity_std: the mean and standard deviation of exp(Z), given
+            together in place of `mean` and `variance`.
+        angle: degrees, counter-clockwise about z, from x to the first length's axis. In 3D also
+            three angles: about z, then about the turned y, then about the twice turned x.
         convention: the value of κλ. With the default, the correlation at λ is about 0.14.
+
+    The four moments may each be an expression or a function of position, or a dict by region.
     """
 
     smoothness: float
     length: float | Sequence[float]
-    variance: float = 1.0
-    mean: float = 0.0
-    angle: float = 0.0
+    variance: ByRegion | None = None
+    mean: ByRegion | None = None
+    conductivity_mean: ByRegion | None = None
+    conductivity_std: ByRegion | None = None
+    angle: float | Sequence[float] = 0.0
     convention: str = "sqrt(8nu)"
 
     def __post_init__(self) -> None:
-        several = isinstance(self.length, Sequence | np.ndarray) and not isinstance(
-            self.length, str
-        )
+        def one_or_more(value: object) -> Callable[..., object]:
+            return vector if isinstance(value, list | tuple | np.ndarray) else number
+
         checked = {
             "smoothness": number("smoothness", self.smoothness, above=0, most=_MAX_SMOOTHNESS),
-            "length": (vector if several else number)("length", self.length, above=0),
-            "variance": number("variance", self.variance, least=0, most=_MAX_VARIANCE),
-            "mean": number("mean", self.mean, least=-_MAX_MEAN, most=_MAX_MEAN),
-            "angle": number("angle", self.angle),
+            "length": one_or_more(self.length)("length", self.length, above=0),
+            "angle": one_or_more(self.angle)("angle", self.angle),
             "convention": choice("convention", self.convention, CONVENTIONS),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        number("smoothness", self.smoothness, least=_MIN_SMOOTHNESS)
+        self.data()
+
+    def data(self) -> tuple[Datum, Datum]:
+        """The mean and the spread, as they were given."""
+        mean, deviation = self.conductivity_mean, self.conductivity_std
+        if mean is None and deviation is None:
+            return (
+                Datum("mean", 0 if self.mean is None else self.mean, -_MAX_MEAN, _MAX_MEAN),
+                Datum("variance", 1 if self.variance is None else self.variance, 0, _MAX_VARIANCE),
+            )
+        if mean is None or deviation is None or (self.mean, self.variance) != (None, None):
+            raise InputError(
+                "give conductivity_mean and conductivity_std together, and then neither mean nor "
+                "variance"
+            )
+        return (
+            Datum("conductivity_mean", mean, math.exp(-_MAX_MEAN), math.exp(_MAX_MEAN)),
+            Datum("conductivity_std", deviation, 0, math.exp(_MAX_MEAN)),
+        )
+
+    def moments(self, mesh: DomainMesh, coordinates: Floats) -> tuple[Floats, Floats]:
+        """Z's mean and standard deviation in each cell, at the same barycentric coordinates."""
+        points = coordinates @ mesh.points[mesh.cells]
+        mean, spread = (each.in_cells(mesh, points) for each in self.data())
+        if self.conductivity_mean is None:
+            return mean, np.sqrt(spread)
+        variance = 2 * np.log(np.hypot(1, spread / mean))
+        return np.log(mean) - variance / 2, np.sqrt(variance)
 
     def scales(self, dimension: int) -> Floats:
         """1/κ along each of the field's own axes."""
@@ -68,9 +104,15 @@ class Matern:
 
     def axes(self, dimension: int) -> Floats:
         """Columns along the field's own axes, each as long as its 1/κ."""
-        rotation = np.eye(dimension)
-        cos, sin = math.cos(math.radians(self.angle)), math.sin(math.radians(self.angle))
-        rotation[:2, :2] = [[cos, -sin], [sin, cos]]
+        angles = np.radians(np.atleast_1d(self.angle))
+        if len(angles) not in ([1, 3] if dimension == 3 else [1]) or (dimension == 1 and angles[0]):
+            expected = {1: "0", 2: "one number", 3: "one number or three"}[dimension]
+            raise InputError(f"in {dimension}D the angle must be {expected}, not {self.angle}")
+        rotation = np.eye(3)
+        for angle, plane in zip(angles, [[0, 1], [2, 0], [1, 2]], strict=False):
+            cos, sin = math.cos(angle), math.sin(angle)
+            rotation[:, plane] = rotation[:, plane] @ [[cos, -sin], [sin, cos]]
+        rotation = rotation[:dimension, :dimension]
         return rotation * self.scales(dimension)
 
     def correlation(self, offsets: ArrayLike) -> Floats:

@@ -4,58 +4,81 @@ The box's sides reflect: they add to the covariance of two points that of one wi
 mirror image. A padding of width p keeps that below the correlation at distance 2p.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, number
+from matern_mlmc.errors import InputError, flag, number
 from matern_mlmc.fields.matern import Matern, correlation
 from matern_mlmc.geometry.embedding import embed
+from matern_mlmc.geometry.generated import require_coarse
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.refinement import refine
 
 REFLECTION = 1e-5  # the correlation that a side may add at the domain's boundary
 _TOO_THIN = 1e-3
+_LONGEST = 1e4  # the widest padding, in extents of the domain, that can be meshed and solved on
 
 
 class PaddedMeshes:
     """A hierarchy's meshes, each embedded in one and the same box.
 
-    With `graded`, cells grow away from the domain, where noise matters less and less. Their sizes
-    still halve with each level, so this error is part of the bias that the estimator measures.
+    Cells grow by the factor `growth` from the domain to the box, where noise matters least. Their
+    sizes still halve with each level, so this error is part of the bias that estimators measure.
     """
 
     def __init__(
-        self, meshes: MeshHierarchy, field: Matern, width: float | None, *, graded: bool
+        self, meshes: MeshHierarchy, widths: Floats, growth: float, warnings: Sequence[str] = ()
     ) -> None:
-        if not isinstance(graded, bool):
-            raise InputError(f"graded_padding must be true or false, not {graded!r}")
-        self._meshes = meshes
+        self._meshes, self._growth, self.warnings = meshes, growth, warnings
+        self.lower, self.upper = meshes.bounds + np.array([-widths, widths])
+        require_coarse(self.upper - self.lower, growth * meshes.size(0))
         self._padded: dict[int, Mesh] = {}
-        points = meshes[0].points
+
+    @classmethod
+    def for_field(
+        cls, meshes: MeshHierarchy, field: Matern, width: float | None, *, graded: bool
+    ) -> "PaddedMeshes":
         scales = np.linalg.norm(field.axes(meshes.dimension), axis=1)  # along x, y and z
-        self.warnings: tuple[str, ...] = ()
+        extent, warnings = np.ptp(meshes.bounds, axis=0).max(), []
+        if field.scales(meshes.dimension).min() < 1e-9 * extent:
+            raise InputError(f"the length is too short for any mesh of a domain {extent:g} across")
         if width is None:
             # Finer levels may bulge beyond the coarsest one's outline, by less than half a cell.
             widths = np.maximum(_reach(field.smoothness) / 2 * scales, meshes.size(0) / 2)
         else:
-            widths = np.full(meshes.dimension, number("padding", width, above=0))
+            widths = np.full(meshes.dimension, number("padding", width, least=1e-4 * extent))
             reflected = correlation(field.smoothness, 2 * widths / scales).max()
             if reflected > _TOO_THIN:
-                self.warnings = (
+                warnings.append(
                     f"A padding of {width:g} is thin: it raises the field's variance at the "
-                    f"boundary by up to {reflected:.1%} a side, which the error estimate omits.",
+                    f"boundary by up to {reflected:.1%} a side, which the error estimate omits."
                 )
-        self.lower: Floats = points.min(axis=0) - widths
-        self.upper: Floats = points.max(axis=0) + widths
-        doubling = np.minimum(1.5 * scales, np.ptp(points, axis=0).max() / 2)
-        self._growth = 1 + graded * (widths / doubling).min()
+        if widths.max() > _LONGEST * extent:
+            raise InputError(
+                f"the {'length' if width is None else 'padding'} is too long for a domain "
+                f"{extent:g} across. At 1,000 times that, the field is all but constant already"
+            )
+        doubling = np.minimum(1.5 * scales, extent / 2)
+        growth = 1 + flag("graded_padding", graded) * (widths / doubling).min()
         # Cells much wider than the padding would be flat, and would not shrink with the level.
-        self._growth = min(self._growth, max(1.0, 2 * widths.min() / meshes.size(0)))
+        return cls(
+            meshes, widths, min(growth, max(1.0, 2 * widths.min() / meshes.size(0))), warnings
+        )
 
     def __getitem__(self, level: int) -> Mesh:
         if level not in self._padded:
-            outer_size = float(self._growth * self._meshes.size(level))
-            self._padded[level] = embed(self._meshes[level], self.lower, self.upper, outer_size)
+            domain = self._meshes[level]
+            if self._meshes.is_nested(level):
+                fine = refine(self[level - 1])
+                # Where two diagonals tie, rounding may have chosen another for the domain alone.
+                cells = np.concatenate([domain.cells, fine.cells[len(domain.cells) :]])
+                self._padded[level] = Mesh(fine.points, cells)
+            else:
+                outer_size = float(self._growth * self._meshes.size(level))
+                self._padded[level] = embed(domain, self.lower, self.upper, outer_size)
         return self._padded[level]
 
 

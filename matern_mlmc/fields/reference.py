@@ -1,10 +1,12 @@
 """The plain way to solve the field's equations: PETSc, one sample after another."""
 
+from matern_mlmc.libraries import PETSc
+
 import numpy as np
 import scipy.sparse as sp
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.assembly.linear_solver import LinearSolver, PETSc, PetscOptions, destroy_with
+from matern_mlmc.assembly.petsc_solvers import PetscOptions, Solver, destroy_with
 from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
 
 
@@ -18,7 +20,7 @@ class PetscSolver:
             matrix.shape, csr=(*pattern, matrix.data), comm=PETSc.COMM_SELF
         )
         operator.setOption(PETSc.Mat.Option.SPD, True)
-        self._solver = LinearSolver(operator, options)
+        self._solver = Solver.linear(operator, options)
         self._x, self._b = operator.createVecs()
         destroy_with(self, operator, self._x, self._b)
 

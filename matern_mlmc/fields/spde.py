@@ -4,11 +4,12 @@
 
 Croci, Giles, Rognes and Farrell, "Efficient white noise sampling and coupling for multilevel Monte
 Carlo with nonnested meshes", section 3. With A the matrix of (u, v) + (H∇u, ∇v), M the mass matrix
-and b the white noise's load vector, u = η (A⁻¹M)^(k−1) A⁻¹ b.
+and b the white noise's load vector, u = η (A⁻¹M)^(k−1) A⁻¹ b. If k is not whole, the first solve is
+a sum Σ cⱼ (A + sⱼ M)⁻¹ b that stands for its fractional part.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import matern_mlmc.libraries  # noqa: F401
 
@@ -20,58 +21,73 @@ from dolfinx import fem
 from matern_mlmc.arrays import Floats
 from matern_mlmc.assembly.domain import Domain
 from matern_mlmc.assembly.forms import assemble_matrix, compile_form
+from matern_mlmc.assembly.space import Space
 from matern_mlmc.batched.sparse import LinearMap
-from matern_mlmc.errors import InputError
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.supermesh.factors import reference_mass
 
 type Solver = Callable[[Floats], Floats]  # from a batch of loads to a batch of solutions
-type SolverFactory = Callable[[sp.csr_array], Solver]
+type SolverFactory = Callable[[Sequence[sp.csr_array]], Sequence[Solver]]  # they share a pattern
 
 
-def exponent(field: Matern, dimension: int) -> int:
-    """The power k of the operator."""
-    power = field.smoothness / 2 + dimension / 4
-    if abs(power - round(power)) > 1e-9:
-        valid = ", ".join(f"{2 * k - dimension / 2:g}" for k in (1, 2, 3))
-        raise InputError(
-            f"in {dimension}D the smoothness must be one of {valid}, ..., not {field.smoothness:g}"
-        )
-    return round(power)
+def exponent(field: Matern, dimension: int) -> tuple[int, float]:
+    """The whole and the fractional part of the power k."""
+    whole, fraction = divmod(round(field.smoothness / 2 + dimension / 4, 9), 1)
+    return int(whole), fraction
 
 
 class Spde:
-    """Turns white noise on a padded mesh into a field of variance 1 at its first nodes."""
+    """Turns white noise on a padded mesh into a field of variance 1 at its first unknowns."""
 
-    def __init__(self, mesh: Mesh, kept: int, field: Matern, solver: SolverFactory) -> None:
-        nu, dimension = field.smoothness, mesh.dimension
-        self._power, self._kept = exponent(field, dimension), kept
-        mass, operator = _matrices(mesh, field.axes(dimension))
-        self._solve = solver(operator)
-        self._mass = LinearMap(mass) if self._power > 1 else None
+    def __init__(self, space: Space, kept: int, field: Matern, solvers: SolverFactory) -> None:
+        nu, dimension = field.smoothness, space.mesh.dimension
+        whole, fraction = exponent(field, dimension)
+        mass, operator = matrices(space, field.axes(dimension))
+        weights, shifts = np.ones(1), np.zeros(1)
+        if fraction:
+            from matern_mlmc.fields.rational import partial_fractions  # slow to import
+
+            largest = _largest_eigenvalue(space, mass, operator)
+            weights, shifts = partial_fractions(fraction, largest, nu, space.degree)
+            shifts = np.append(shifts, [0.0] * (whole > 0))
+        pattern = operator.indices, operator.indptr
+        self._solvers = solvers(
+            [sp.csr_array((operator.data + shift * mass.data, *pattern)) for shift in shifts]
+        )
+        self._kept, self._repeats = kept, whole - (not fraction)
+        self._mass = LinearMap(mass) if self._repeats else None
         # With η = 1 the variance would be Γ(ν) κ₁⋯κ_d / (Γ(ν + d/2) (4π)^(d/2)).
         ratio = math.exp(math.lgamma(nu + dimension / 2) - math.lgamma(nu))
-        self._eta = math.sqrt(
-            ratio * (4 * math.pi) ** (dimension / 2) * field.scales(dimension).prod()
-        )
+        volume = (4 * math.pi) ** (dimension / 2) * field.scales(dimension).prod()
+        self._weights = weights * math.sqrt(ratio * volume)
 
     def __call__(self, noise: Floats) -> Floats:
-        u = self._solve(noise)
-        for _ in range(self._power - 1):
-            assert self._mass is not None
-            u = self._solve(self._mass(u))
-        return self._eta * u[:, : self._kept]
+        rows = slice(None if self._mass else self._kept)
+        u = self._weights[0] * self._solvers[0](noise)[:, rows]
+        for weight, solve in zip(self._weights[1:], self._solvers[1:], strict=False):
+            term = solve(noise)[:, rows]
+            term *= weight
+            u += term
+        if self._mass:
+            for _ in range(self._repeats):
+                u = self._solvers[-1](self._mass(u))
+        return np.ascontiguousarray(u[:, : self._kept])
 
 
-def _matrices(mesh: Mesh, axes: Floats) -> tuple[sp.csr_array, sp.csr_array]:
-    """M and A, numbered as the mesh's nodes."""
-    domain = Domain(mesh)
-    space = fem.functionspace(domain.mesh, ("Lagrange", 1))
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+def matrices(space: Space, axes: Floats) -> tuple[sp.csr_array, sp.csr_array]:
+    """M and A, on one pattern."""
+    domain = Domain(space.mesh)
+    functions, dofs = space.in_dolfinx(domain)
+    u, v = ufl.TrialFunction(functions), ufl.TestFunction(functions)
     tensor = fem.Constant(domain.mesh, np.zeros_like(axes))
     form = compile_form((u * v + ufl.dot(tensor * ufl.grad(u), ufl.grad(v))) * ufl.dx)
-    dofs = np.empty(len(mesh.points), np.int32)
-    dofs[mesh.cells] = domain.cell_dofs(space)
-    mass = assemble_matrix(form)[dofs][:, dofs]
+    mass = assemble_matrix(form)[dofs][:, dofs].sorted_indices()
     tensor.value = axes @ axes.T
-    return mass, assemble_matrix(form)[dofs][:, dofs]
+    return mass, assemble_matrix(form)[dofs][:, dofs].sorted_indices()
+
+
+def _largest_eigenvalue(space: Space, mass: sp.csr_array, operator: sp.csr_array) -> float:
+    """An upper bound for A x = λ M x: Gershgorin's for A, and one cell's for M by its diagonal."""
+    local = reference_mass(space)
+    least = np.linalg.eigvalsh(local / np.sqrt(np.outer(local.diagonal(), local.diagonal())))[0]
+    return float((abs(operator).sum(axis=1) / mass.diagonal()).max() / least)

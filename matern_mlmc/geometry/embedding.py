@@ -1,5 +1,8 @@
 """Embeds a mesh, unchanged, in a mesh of a larger box. Holes and concavities are filled too."""
 
+import itertools
+import math
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
@@ -9,7 +12,7 @@ from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry import gmsh_process
 from matern_mlmc.geometry.fingerprint import gmsh_version
-from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.mesh import Mesh, among
 
 
 def embed(mesh: Mesh, lower: Floats, upper: Floats, outer_size: float) -> Mesh:
@@ -22,11 +25,34 @@ def embed(mesh: Mesh, lower: Floats, upper: Floats, outer_size: float) -> Mesh:
         raise InputError("the padding is too thin to hold the domain's curved boundary; widen it")
     centred = Mesh(mesh.points - (lower + upper) / 2, mesh.cells)
     key = cache.digest(mesh.digest, lower, upper, outer_size, gmsh_version())
-    padding = cache.cached("padding", key, lambda: _pad(centred, (upper - lower) / 2, outer_size))
+    pad = _pad_line if mesh.dimension == 1 else _pad
+    padding = cache.cached("padding", key, lambda: pad(centred, (upper - lower) / 2, outer_size))
     return Mesh(
         np.concatenate([centred.points, padding["points"]]),
         np.concatenate([mesh.cells, padding["cells"]]),
     )
+
+
+def _pad_line(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
+    ends = mesh.outline[np.argsort(mesh.points[mesh.outline[:, 0], 0]), 0]
+    sizes = mesh.volumes[mesh.facet_cells(ends[:, None])[0]]
+    x, chains = list(mesh.points[:, 0]), []
+
+    def chain(start: int, size: float, end: float, end_size: float) -> list[int]:
+        """Nodes from `start` to `end`, with sizes linear in the distance."""
+        ratio = max(end_size / size, 1 + 1e-6)
+        count = math.ceil(abs(end - x[start]) / size * math.log(ratio) / (ratio - 1))
+        shares = (ratio ** (np.arange(1, count + 1) / count) - 1) / (ratio - 1)
+        x.extend(x[start] + shares * (end - x[start]))
+        return [start, *range(len(x) - count, len(x))]
+
+    chains.append(chain(ends[0], sizes[0], -half_widths[0], outer_size))
+    chains.append(chain(ends[-1], sizes[-1], half_widths[0], outer_size))
+    for left in range(1, len(ends) - 1, 2):  # the gaps between parts
+        chains.append([*chain(ends[left], sizes[left], x[ends[left + 1]], 0)[:-1], ends[left + 1]])
+        x.pop()
+    cells = np.array([pair for each in chains for pair in itertools.pairwise(each)], np.int32)
+    return {"points": np.array(x[len(mesh.points) :])[:, None], "cells": cells}
 
 
 def _pad(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
@@ -37,7 +63,7 @@ def _pad(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
     failure = "the padding around the domain cannot be meshed. Do two of its parts overlap?"
     try:
         new_points, cells = gmsh_process.run(
-            "mesh_padding",
+            "gmsh_jobs.mesh_padding",
             points=points,
             shells=shells,
             gaps=_gaps(points, shells),
@@ -51,6 +77,8 @@ def _pad(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
         mesh.volumes.sum() + padding.volumes.sum(), np.prod(2 * half_widths), 1e-9, 0
     ):
         raise InputError(failure)
+    if not among(facets.reshape(mesh.outline.shape), padding.outline).all():
+        raise InputError(f"{failure} (Gmsh had to change its boundary)")
 
     cells = cells[padding.spatial_order()]
     used, first = np.unique(cells, return_index=True)

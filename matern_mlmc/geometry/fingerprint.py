@@ -38,7 +38,9 @@ def file_digest(path: Path) -> str | None:
         digests.append(hashlib.sha256(content).hexdigest())
         if current.suffix.lower() in {".step", ".stp", ".brep", ".iges", ".igs", ".msh", ".stl"}:
             continue
-        script = _COMMENT.sub(lambda match: match[1] or " ", os.fsdecode(content))
+        script = _COMMENT.sub(
+            lambda match: match[1] or " ", content.replace(b"\0", b"").decode(errors="replace")
+        )
         if _OPAQUE.search(script):
             return None
         for match in _STRING.finditer(script):

@@ -1,4 +1,4 @@
-"""All that is asked of Gmsh. These functions run in the child process of `gmsh_process`."""
+"""Meshing with Gmsh. These functions run in the child process of `gmsh_process`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,53 +9,10 @@ import numpy as np
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.cache import Entry
 from matern_mlmc.errors import InputError
+from matern_mlmc.geometry.gmsh_sources import Source, groups_of, load, set_options
 
 _SIMPLEX = {1: 1, 2: 2, 3: 4}  # Gmsh's element type for each dimension
 _SEGMENTS_A_TURN = 8  # on the coarsest level, at least
-
-type Source = str | tuple[Sequence[float], Sequence[float]]  # a file, or a box's corners
-
-
-def _set(**options: float) -> None:
-    for name, value in options.items():
-        gmsh.option.setNumber(f"Mesh.{name}", value)
-
-
-def _load(source: Source) -> int:
-    """Build the geometry, without any mesh or meshing recipe of its own. Return its dimension."""
-    if isinstance(source, str):
-        gmsh.open(source)
-    else:
-        _add_box(*source)
-    dimension = gmsh.model.getDimension()
-    if dimension < 2:
-        raise InputError("it defines no surface or volume")
-    gmsh.option.setNumber("General.NumThreads", 1)  # more would give another mesh each time
-    gmsh.option.setNumber("General.AbortOnError", 2)
-    gmsh.model.mesh.clear()
-    # Transfinite and layered meshes have fixed counts, so they would not refine with the level.
-    gmsh.model.mesh.removeConstraints([each for each in gmsh.model.getEntities() if each[0] > 0])
-    _set(ElementOrder=1, RecombineAll=0, SubdivisionAlgorithm=0, Algorithm=6, Algorithm3D=1)
-    _set(MaxNumThreads1D=1, MaxNumThreads2D=1, MaxNumThreads3D=1)
-    # At the default, sizes taken from a spline's noisy curvature are integrated for ever.
-    _set(LcIntegrationPrecision=1e-5)
-    return dimension
-
-
-def _add_box(lower: Sequence[float], upper: Sequence[float]) -> None:
-    occ, dimension = gmsh.model.occ, len(lower)
-    extents = np.subtract(upper, lower)
-    if dimension == 2:
-        occ.addRectangle(*lower, 0, *extents)
-    else:
-        occ.addBox(*lower, *extents)
-    occ.synchronize()
-    for _, tag in gmsh.model.getEntities(dimension - 1):
-        centre = (occ.getCenterOfMass(dimension - 1, tag)[:dimension] - np.array(lower)) / extents
-        axis = int(np.abs(centre - 0.5).argmax())
-        high = int(centre[axis] > 0.5)
-        name = "xyz"[axis] + ("min", "max")[high]
-        gmsh.model.addPhysicalGroup(dimension - 1, [tag], 2 * axis + high + 1, name)
 
 
 def _domain_entities(dimension: int) -> list[int]:
@@ -83,11 +40,11 @@ def _elements(dimension: int, entities: Sequence[int], row: Ints) -> Ints:
 
 def survey(source: Source) -> Entry:
     """What sets the mesh sizes: the extents, and the longest edge at the geometry's own sizes."""
-    dimension = _load(source)
+    dimension = load(source)
     entities = [(dimension, tag) for tag in _domain_entities(dimension)]
     boxes = np.array([gmsh.model.getBoundingBox(*entity) for entity in entities])
     extents = boxes[:, 3:].max(axis=0) - boxes[:, :3].min(axis=0)
-    _set(MinimumCircleNodes=2, MinimumCurveNodes=2)
+    set_options(MinimumCircleNodes=2, MinimumCurveNodes=2)
     gmsh.model.mesh.generate(1)
     points, row = _nodes()
     edges = points[_elements(1, [-1], row)]
@@ -110,9 +67,9 @@ def mesh_domain(source: Source, coarsest_size: float, stretch: float, refinement
 
     There, the geometry's own sizes are multiplied by `stretch`, and none exceeds `coarsest_size`.
     """
-    dimension = _load(source)
+    dimension = load(source)
     factor = gmsh.option.getNumber("Mesh.MeshSizeFactor") * stretch
-    _set(
+    set_options(
         MeshSizeFactor=factor / refinement,
         MeshSizeMax=min(gmsh.option.getNumber("Mesh.MeshSizeMax"), coarsest_size / factor),
         # Small features must refine with the level too, or their error would go unseen.
@@ -135,12 +92,11 @@ def _read_mesh(dimension: int) -> Entry:
     owner = np.repeat(entities, [len(block) for block in blocks])
     entry: dict[str, Any] = {"points": points, "cells": np.concatenate(blocks)}
     for kind, group_dimension in [("boundary", dimension - 1), ("region", dimension)]:
-        groups = gmsh.model.getPhysicalGroups(group_dimension)
-        entry[f"{kind}_numbers"] = [number for _, number in groups]
-        entry[f"{kind}_names"] = [gmsh.model.getPhysicalName(*group) for group in groups]
-        for group in groups:
-            tags = np.unique(np.abs(gmsh.model.getEntitiesForPhysicalGroup(*group))).tolist()
-            entry[f"{kind}_{group[1]}"] = (
+        groups = groups_of(group_dimension)
+        entry[f"{kind}_numbers"] = [number for number, _ in groups]
+        entry[f"{kind}_names"] = [name for _, name in groups]
+        for place, tags in enumerate(groups.values()):
+            entry[f"{kind}_{place}"] = (
                 np.flatnonzero(np.isin(owner, tags))
                 if kind == "region"
                 else _elements(group_dimension, tags, row)
@@ -182,7 +138,7 @@ def mesh_padding(
     add = geo.addPlaneSurface if dimension == 2 else geo.addVolume
     entities = [add([loops[shell] for shell in gap]) for gap in gaps]
     geo.synchronize()
-    _set(MeshSizeMax=size, MeshSizeFromPoints=0, Algorithm=6, Renumber=0)
+    set_options(MeshSizeMax=size, MeshSizeFromPoints=0, Algorithm=6, Renumber=0)
     mesh.generate(dimension)
 
     coordinates, row = _nodes()

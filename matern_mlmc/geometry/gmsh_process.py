@@ -7,6 +7,7 @@ Ctrl-C is heard during a long job; and the memory of a large mesh goes back to t
 
 import atexit
 import contextlib
+import importlib
 import os
 import pickle
 import signal
@@ -15,6 +16,8 @@ import sys
 import threading
 import time
 from typing import Any
+
+import cloudpickle
 
 from matern_mlmc.errors import InputError, SetupError
 
@@ -26,8 +29,12 @@ _child: subprocess.Popen[bytes] | None = None
 
 
 def run(job: str, **arguments: object) -> Any:
-    """Call the function of `gmsh_jobs` with this name, in a fresh Gmsh session."""
+    """Call "module.function" of this package's geometry part, in a fresh Gmsh session."""
     global _child
+    try:
+        request = cloudpickle.dumps(arguments)  # which may hold a user's function
+    except Exception as error:
+        raise InputError(f"the function cannot be sent to Gmsh's process ({error})") from None
     with _lock:
         if _child is None or _child.poll() is not None:
             command = [sys.executable, "-c", _SERVE, *sys.path]
@@ -36,7 +43,7 @@ def run(job: str, **arguments: object) -> Any:
         assert _child.stdout is not None
         started = time.monotonic()
         try:
-            pickle.dump((job, arguments), _child.stdin)
+            pickle.dump((job, request, os.getcwd(), sys.path), _child.stdin)
             _child.stdin.flush()
             answer = pickle.load(_child.stdout)
         except (EOFError, BrokenPipeError, pickle.UnpicklingError):
@@ -50,7 +57,9 @@ def run(job: str, **arguments: object) -> Any:
         except BaseException:
             _stop()
             raise
-        if isinstance(answer, Exception) or time.monotonic() - started > _LONG_JOB:
+        # A user's code, and the unit of a STEP file, may leave state behind.
+        foreign = callable(source := arguments.get("source")) or ".st" in str(source)[-5:].lower()
+        if foreign or isinstance(answer, Exception) or time.monotonic() - started > _LONG_JOB:
             _stop()
     if isinstance(answer, Exception):
         raise answer
@@ -77,7 +86,9 @@ def _serve() -> None:
         answers.flush()
 
 
-def _answer(job: str, arguments: dict[str, object]) -> object:
+def _answer(job: str, request: bytes, folder: str, path: list[str]) -> object:
+    os.chdir(folder)
+    sys.path[:] = path
     try:
         import gmsh
     except (ImportError, OSError) as error:
@@ -86,13 +97,14 @@ def _answer(job: str, arguments: dict[str, object]) -> object:
             "libraries; on Debian or Ubuntu: sudo apt-get install libglu1-mesa libgl1 libxcursor1 "
             "libxft2 libxinerama1 libgomp1"
         )
-    from matern_mlmc.geometry import gmsh_jobs
+    module, function = job.split(".")
+    call = getattr(importlib.import_module(f"{__package__}.{module}"), function)
 
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.logger.start()
     try:
-        return getattr(gmsh_jobs, job)(**arguments)
+        return call(**pickle.loads(request))
     except Exception as error:
         if type(error) is not Exception:  # Gmsh raises the bare class, and nothing else does
             return error

@@ -2,127 +2,186 @@
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from matern_mlmc import cache
-from matern_mlmc.errors import InputError, about, integer, number, sequence, vector
-from matern_mlmc.geometry import gmsh_process
-from matern_mlmc.geometry.fingerprint import file_digest, gmsh_version
-from matern_mlmc.geometry.mesh import DomainMesh
-from matern_mlmc.geometry.validation import prepare
+from matern_mlmc.arrays import Floats
+from matern_mlmc.errors import InputError, flag, integer, number, sequence, vector
+from matern_mlmc.geometry.generated import Corners, Mesher, Source, require_coarse
+from matern_mlmc.geometry.mesh import DomainMesh, with_sides
+from matern_mlmc.geometry.refinement import refine_domain
+from matern_mlmc.geometry.validation import where
 
-type _Source = str | tuple[tuple[float, ...], tuple[float, ...]]
-
-_MAX_COARSEST_CELLS = 1e7
+_GEOMETRY_SUFFIXES = [".geo", ".step", ".stp", ".brep"]
+_CURVED_SLACK = 0.3  # how far outside a level-0 cell a point of a curved domain may lie, in cells
 
 
 class MeshHierarchy:
-    """Meshes of one domain. Level l has cells of size `coarsest_size / 2**l` at most.
+    """Ever finer meshes of one domain. Make one with `from_box`, `from_geometry` or `from_meshes`.
 
-    Gmsh meshes each level on its own, so the levels are not nested, and each follows a curved
-    boundary more closely than the last. Build one with `from_box` or `from_geometry`.
+    Attributes:
+        dimension: 1, 2 or 3.
+        max_level: the last level, or None if there is no last one.
+        given_level: the level of the user's finest mesh, or 0 if there is none.
     """
 
-    def __init__(self, source: _Source, name: str, coarsest_size: float | None) -> None:
-        self._source, self._name = source, name
-        self._fingerprint = self._current_fingerprint()
-        self._meshes: dict[int, DomainMesh] = {}
-        with about(f"{self._name} cannot be meshed"):
-            survey = cache.cached(
-                "survey", self._key(), lambda: gmsh_process.run("survey", source=source)
-            )
-        extents = survey["extents"]
-        self.dimension = len(extents)
-        if coarsest_size is None:
-            coarsest_size = math.prod(extents) ** (1 / self.dimension) / 4
-        self.coarsest_size = number("coarsest_size", coarsest_size, above=0)
-        cells = math.factorial(self.dimension) * np.prod(
-            np.maximum(extents / self.coarsest_size, 1)
-        )
-        if cells > _MAX_COARSEST_CELLS:
-            raise InputError(
-                f"with a coarsest_size of {self.coarsest_size:g}, level 0 of {name} would have "
-                f"about {cells:.1g} cells, and finer levels must follow it"
-            )
-        self.curved = bool(survey["curved"])
-        # A geometry's own sizes say where to refine, and are scaled to suit the coarsest level.
-        self._stretch = max(1.0, self.coarsest_size / float(survey["longest_edge"] or math.inf))
-        self.warnings: tuple[str, ...] = ()
-        if survey["left_out"]:
-            kind = ("surface", "volume")[self.dimension - 2]
-            self.warnings = (
-                f"{name} has {survey['left_out']} {kind}(s) in no Physical {kind.title()}. "
-                "As in a mesh that Gmsh saves, they are not part of the domain.",
-            )
+    def __init__(
+        self,
+        first: Sequence[DomainMesh],
+        *,
+        mesher: Mesher | None = None,
+        endless: bool = True,
+        warnings: Sequence[str] = (),
+    ) -> None:
+        """After the `first` levels come the mesher's, or else uniform refinements."""
+        self._meshes, self._mesher = dict(enumerate(first)), mesher
+        self.dimension = first[0].dimension
+        self.given_level = len(first) - 1
+        self.max_level = None if endless else self.given_level
+        self.warnings = tuple(warnings)
+        self.originals: dict[int, Any] = {}  # the DOLFINx meshes that levels were made from
+        volumes = [mesh.volumes.sum() for mesh in first[-2:]]
+        differing = not endless and not math.isclose(volumes[0], volumes[-1])
+        self.curved = mesher.curved if mesher else differing  # whether finer levels fit it better
 
     @classmethod
     def from_box(
-        cls, lower: Sequence[float], upper: Sequence[float], *, coarsest_size: float | None = None
+        cls,
+        lower: Sequence[float],
+        upper: Sequence[float],
+        *,
+        coarsest_size: float | None = None,
+        nested: bool = False,
     ) -> "MeshHierarchy":
-        """A rectangle or a brick between two corners, with sides xmin, xmax, ymin, and so on."""
-        corners = vector("a box's corner", lower), vector("a box's corner", upper)
-        check_box(corners)
-        return cls(corners, "the box", coarsest_size)
+        """An interval, a rectangle or a brick, with sides xmin, xmax, ymin, and so on.
+
+        Level l has cells of size `coarsest_size / 2**l`. If `nested`, each level splits the cells
+        of the one before; otherwise Gmsh meshes each on its own.
+        """
+        corners = check_box([lower, upper])
+        if len(corners[0]) > 1:
+            return cls._generated(corners, "the box", coarsest_size, nested)
+        (start,), (end,) = corners
+        size = (end - start) / 8 if coarsest_size is None else coarsest_size
+        require_coarse(np.array([end - start]), number("coarsest_size", size, above=0))
+        count = max(2, math.ceil((end - start) / size - 1e-9))
+        cells = np.column_stack([np.arange(count), np.arange(count) + 1]).astype(np.int32)
+        return cls([with_sides(DomainMesh(np.linspace([start], [end], count + 1), cells, (), ()))])
 
     @classmethod
     def from_geometry(
-        cls, path: str | os.PathLike[str], *, coarsest_size: float | None = None
+        cls,
+        source: str | os.PathLike[str] | Callable[[], object],
+        *,
+        coarsest_size: float | None = None,
+        nested: bool = False,
     ) -> "MeshHierarchy":
-        """A Gmsh `.geo` script, whose physical groups name the boundaries and regions.
+        """A `.geo`, `.step` or `.brep` file, or a function that builds a model with `gmsh`.
 
-        Gmsh runs the script, and a script can run shell commands: use only those that you trust.
+        Physical groups name the boundaries and regions. The options are those of `from_box`.
+        Gmsh runs a `.geo` script, which can run shell commands: use only those that you trust.
         """
-        file = Path(path)
+        if callable(source):
+            return cls._generated(source, "the function's geometry", coarsest_size, nested)
+        file = Path(source)
         if not os.path.isfile(file):
             raise InputError(f"the geometry file {file} does not exist")
-        if file.suffix.lower() != ".geo":
-            raise InputError(f"the geometry file {file} must be a Gmsh script ending in .geo")
-        return cls(str(file.absolute()), f"the geometry {file}", coarsest_size)
+        if file.suffix.lower() not in _GEOMETRY_SUFFIXES:
+            raise InputError(
+                f"the geometry file {file} must end in one of {', '.join(_GEOMETRY_SUFFIXES)}; "
+                "give a mesh file as meshes"
+            )
+        return cls._generated(str(file.absolute()), f"the geometry {file}", coarsest_size, nested)
 
-    def size(self, level: int) -> float:
-        """The largest cell size that Gmsh aims for on a level."""
-        return self.coarsest_size / 2**level
+    @classmethod
+    def from_meshes(cls, meshes: Any) -> "MeshHierarchy":
+        """A list of meshes from coarse to fine, or one mesh to coarsen and refine.
+
+        A mesh is the name of a `.msh`, `.xdmf`, `.vtu` or `.inp` file, a DOLFINx mesh, a tuple of
+        one and its tags, or what `dolfinx.io.gmsh` returns. It is used unchanged.
+        """
+        from matern_mlmc.geometry import from_dolfinx, given  # loads the kernels
+
+        tagged = isinstance(meshes, tuple) and any(hasattr(each, "indices") for each in meshes)
+        several = isinstance(meshes, list | tuple) and not hasattr(meshes, "mesh") and not tagged
+        sources = list(meshes) if several else [meshes]
+        if not sources:
+            raise InputError("the list of meshes is empty")
+        warnings: list[str] = []
+        levels = [given.load(each, place, warnings.append) for place, each in enumerate(sources)]
+        given.check_sequence(levels, warnings.append)
+        if len(levels) == 1:
+            levels = [*given.coarser_levels(levels[0]), *levels]
+        hierarchy = cls(levels, endless=len(sources) == 1, warnings=warnings)
+        for level, each in enumerate(sources, start=len(levels) - len(sources)):
+            if not isinstance(each, str | os.PathLike):
+                hierarchy.originals[level] = from_dolfinx.parts(each)[0]
+        return hierarchy
+
+    @classmethod
+    def _generated(
+        cls, source: Source, name: str, coarsest_size: float | None, nested: bool
+    ) -> "MeshHierarchy":
+        mesher = Mesher(source, name, coarsest_size)
+        if flag("nested", nested) and mesher.curved:
+            raise InputError(f"{name} is curved, and nested levels would keep level 0's corners")
+        return cls([mesher(0)], mesher=None if nested else mesher, warnings=mesher.warnings)
 
     def __getitem__(self, level: int) -> DomainMesh:
         if integer("a level", level) not in self._meshes:
-            with about(f"{self._name} cannot be meshed"):
-                key = self._key(self.coarsest_size, level)
-                entry = cache.cached("mesh", key, lambda: self._generate(level).to_entry())
-            self._meshes[level] = DomainMesh.from_entry(entry)
+            if self.max_level is not None:
+                raise InputError(f"there is no level {level}; the last is {self.max_level}")
+            mesh = self._mesher(level) if self._mesher else refine_domain(self[level - 1])
+            self._meshes[level] = mesh
         return self._meshes[level]
 
-    def _generate(self, level: int) -> DomainMesh:
-        entry = gmsh_process.run(
-            "mesh_domain",
-            source=self._source,
-            coarsest_size=self.coarsest_size,
-            stretch=self._stretch,
-            refinement=2.0**level,
+    def is_nested(self, level: int) -> bool:
+        """Whether a level is the uniform refinement of the one before."""
+        return self._mesher is None and level > self.given_level
+
+    def size(self, level: int) -> float:
+        """The size of a level's larger cells. The level need not have been meshed."""
+        if self._mesher:
+            return self._mesher.coarsest_size / 2**level
+        volumes = self[min(level, self.given_level)].volumes
+        regular = math.sqrt((self.dimension + 1) / 2**self.dimension) / math.factorial(
+            self.dimension
         )
-        if self._current_fingerprint() != self._fingerprint:
-            raise InputError("it has changed since the first level was meshed")
-        return prepare(DomainMesh.from_entry(entry))
+        size = np.average((volumes / regular) ** (1 / self.dimension), weights=volumes)
+        return float(size) / 2 ** max(level - self.given_level, 0)
 
-    def _current_fingerprint(self) -> str | None:
-        if not isinstance(self._source, str):
-            return cache.digest(self._source)
-        try:
-            return file_digest(Path(self._source))
-        except OSError as error:
-            raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
+    def expected_cells(self, level: int) -> float:
+        """About how many cells a level has. This does not change once it is meshed."""
+        beyond = max(level - self.given_level, 0)
+        cells = len(self[level - beyond].cells) * 2.0 ** (self.dimension * beyond)
+        # Gmsh's level 0 has more than its share, since even the smallest features need a few.
+        return cells * (0.6 + 0.4 / 2**level) if self._mesher else cells
 
-    def _key(self, *parts: object) -> str | None:
-        return self._fingerprint and cache.digest(self._fingerprint, gmsh_version(), *parts)
+    @property
+    def bounds(self) -> Floats:
+        """The lower and upper corner of the levels up to the given one."""
+        corners = np.concatenate([self[level].bounds for level in range(self.given_level + 1)])
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    def require_inside(self, point: Floats, level: int) -> None:
+        """A point of a curved domain may lie outside a mesh of it, but less so on each level."""
+        finest = max(level, 2) if self._mesher else self.given_level
+        for each in range(level if self._mesher else finest, finest + 1):
+            depth = self[each].locate(point)[1].min() + 1e-7
+            if depth >= 0:
+                return
+            if depth < -_CURVED_SLACK / 2**each * self.curved:
+                raise InputError(f"the point {where(point)} is outside the domain")
 
 
-def check_box(box: object) -> tuple[tuple[float, ...], tuple[float, ...]]:
-    """Return the lower and upper corner of a box in two or three dimensions."""
+def check_box(box: object) -> Corners:
+    """Return the lower and upper corner of a box in one to three dimensions."""
     corners = [vector("a box's corner", corner) for corner in sequence("a box", box)]
-    if [len(corner) for corner in corners] not in ([2, 2], [3, 3]):
-        raise InputError(f"a box is two corners of 2 or 3 coordinates each, not {box}")
+    if [len(corner) for corner in corners] not in ([1, 1], [2, 2], [3, 3]):
+        raise InputError(f"a box is two corners of 1, 2 or 3 coordinates each, not {box}")
     lower, upper = corners
     if not np.less(lower, upper).all():
         raise InputError(f"a box's first corner must be below its second on every axis, not {box}")

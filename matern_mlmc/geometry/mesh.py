@@ -2,21 +2,25 @@
 
 import itertools
 import math
+import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
 from matern_mlmc import cache
-from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.arrays import Floats, Ints, Mask
 from matern_mlmc.errors import unknown
+
+NO_NUMBER = -(2**62)  # of a group that has only a name
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Triangles in 2D or tetrahedra in 3D, in either orientation."""
+    """Intervals, triangles or tetrahedra, in either orientation."""
 
     points: Floats  # (nodes, dimension)
     cells: Ints  # (cells, dimension + 1)
@@ -38,6 +42,10 @@ class Mesh:
     def volumes(self) -> Floats:
         return np.abs(self.signed_volumes)
 
+    @property
+    def bounds(self) -> Floats:
+        return np.array([self.points.min(axis=0), self.points.max(axis=0)])
+
     def centroids(self) -> Floats:
         return sum(self.points[corner] for corner in self.cells.T) / np.float64(self.dimension + 1)
 
@@ -45,19 +53,39 @@ class Mesh:
         """The cells in an order in which any run of them is a compact patch."""
         return cKDTree(self.centroids(), leafsize=1, compact_nodes=True).indices.astype(np.int32)
 
+    def facets(self) -> Ints:
+        """Each cell's facets in turn. Its i-th lies opposite its i-th vertex."""
+        corners = self.dimension + 1
+        others = np.array([np.delete(np.arange(corners), corner) for corner in range(corners)])
+        return self.cells[:, others].reshape(-1, self.dimension)
+
     @cached_property
     def outline(self) -> Ints:
         """The facets on the boundary. Each forms a positive simplex with a point just inside."""
-        corners = self.dimension + 1
-        others = np.array([np.delete(np.arange(corners), corner) for corner in range(corners)])
-        facets = self.cells[:, others].reshape(-1, self.dimension)
+        facets = self.facets()
         labels = label_facets(facets)
         single = np.flatnonzero(np.bincount(labels)[labels] == 1)
-        cell, opposite = np.divmod(single, corners)
+        cell, opposite = np.divmod(single, self.dimension + 1)
         result = facets[single]
         flipped = (self.signed_volumes[cell] < 0) != (opposite % 2 == 1)
-        result[flipped] = result[flipped][:, [1, 0, *range(2, self.dimension)]]
+        result[flipped] = result[flipped][:, ::-1]
         return result
+
+    def facet_cells(self, facets: Ints) -> tuple[Ints, Ints]:
+        """A cell at each of these facets, and which of its facets that is."""
+        near = np.flatnonzero(np.isin(self.cells, facets).sum(axis=1) >= self.dimension)
+        candidates = Mesh(self.points, self.cells[near]).facets()
+        labels = label_facets(np.concatenate([candidates, facets]))
+        place = np.empty(labels.max(initial=0) + 1, int)
+        place[labels[: len(candidates)]] = np.arange(len(candidates))
+        cells, sides = np.divmod(place[labels[len(candidates) :]], self.dimension + 1)
+        return near[cells], sides
+
+    def barycentric(self, cells: Ints, points: Floats) -> Floats:
+        """The coordinates of points (cells, count, dimension), each row in its own cell."""
+        corners = self.points[self.cells[cells]]
+        rest = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
+        return np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
 
     def facet_areas(self, facets: Ints) -> Floats:
         edges = self.points[facets[:, 1:]] - self.points[facets[:, :1]]
@@ -70,15 +98,13 @@ class Mesh:
         The point is outside the mesh if one of these is negative.
         """
         best = (-math.inf, 0, np.empty(0))
-        for chunk in itertools.batched(range(len(self.cells)), 1 << 16):
-            corners = self.points[self.cells[chunk[0] : chunk[-1] + 1]]
-            edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
-            rest = np.linalg.solve(edges, (point - corners[:, 0])[..., None])[..., 0]
-            coordinates = np.column_stack([1 - rest.sum(axis=1), rest])
+        for start in range(0, len(self.cells), 1 << 16):
+            cells = np.arange(start, min(start + (1 << 16), len(self.cells)))
+            coordinates = self.barycentric(cells, point[None, None])[:, 0]
             depth = coordinates.min(axis=1)
             cell = int(depth.argmax())
             if depth[cell] > best[0]:
-                best = (depth[cell], chunk[cell], coordinates[cell])
+                best = (depth[cell], start + cell, coordinates[cell])
         return best[1:]
 
 
@@ -89,6 +115,26 @@ def label_facets(facets: Ints) -> Ints:
     for column in nodes.T[1:]:
         labels = np.unique(labels * (column.max(initial=0) + 1) + column, return_inverse=True)[1]
     return labels
+
+
+def among(facets: Ints, others: Ints) -> Mask:
+    """Which of `facets` are also in `others`."""
+    labels = label_facets(np.concatenate([facets, others]))
+    return np.isin(labels[: len(facets)], labels[len(facets) :])
+
+
+def by_first_appearance(labels: Ints) -> Ints:
+    """Renumber from 0, in the order in which the labels first appear."""
+    _, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+    return np.argsort(np.argsort(first)).astype(np.int32)[inverse].reshape(labels.shape)
+
+
+def stars(simplices: Ints, nodes: int) -> tuple[Ints, Ints]:
+    """The simplices around each node: where each node's start, and their numbers."""
+    starts = np.arange(0, simplices.size + 1, simplices.shape[1])
+    incidence = (np.ones(simplices.size, np.int8), simplices.ravel(), starts)
+    by_node = sp.csr_array(incidence, shape=(len(simplices), nodes)).tocsc()
+    return by_node.indptr.astype(np.int32), by_node.indices.astype(np.int32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,24 +170,39 @@ class DomainMesh(Mesh):
         for kind, groups in [("boundary", self.boundaries), ("region", self.regions)]:
             entry[f"{kind}_numbers"] = np.array([group.number for group in groups], dtype=int)
             entry[f"{kind}_names"] = np.array([group.name for group in groups], dtype=str)
-            entry |= {f"{kind}_{group.number}": group.members for group in groups}
+            entry |= {f"{kind}_{place}": group.members for place, group in enumerate(groups)}
         return entry
 
     @classmethod
     def from_entry(cls, entry: cache.Entry) -> "DomainMesh":
         def groups(kind: str) -> tuple[Group, ...]:
-            pairs = zip(entry[f"{kind}_numbers"], entry[f"{kind}_names"], strict=True)
-            return tuple(Group(int(n), str(name), entry[f"{kind}_{n}"]) for n, name in pairs)
+            pairs = enumerate(zip(entry[f"{kind}_numbers"], entry[f"{kind}_names"], strict=True))
+            return tuple(Group(int(n), str(name), entry[f"{kind}_{i}"]) for i, (n, name) in pairs)
 
         return cls(entry["points"], entry["cells"], groups("boundary"), groups("region"))
 
 
 def _members(kind: str, groups: Sequence[Group], key: str | int) -> Ints:
-    found = [group.members for group in groups if group.name and group.name == key]
-    found = found or [group.members for group in groups if str(group.number) == str(key)]
+    text = unicodedata.normalize("NFC", str(key))  # an accent may be typed in two ways
+    found = [g.members for g in groups if unicodedata.normalize("NFC", g.name or "\0") == text]
+    numbered = [g.members for g in groups if str(g.number) == text]
+    found = numbered or found if isinstance(key, int) else found or numbered
     if not found:
         raise unknown(kind, key, [group.label for group in groups])
-    return found[0]
+    return found[0] if len(found) == 1 else np.unique(np.concatenate(found), axis=0)
+
+
+def with_sides(mesh: DomainMesh) -> DomainMesh:
+    """Name the parts of the outline that lie on the bounding box xmin, xmax, and so on."""
+    bounds, corners = mesh.bounds, mesh.points[mesh.outline]
+    close = 1e-9 * np.ptp(bounds, axis=0) + 4 * np.spacing(np.abs(bounds).max())
+    sides = []
+    for axis, end in itertools.product(range(mesh.dimension), range(2)):
+        name = "xyz"[axis] + ("min", "max")[end]
+        on = (np.abs(corners[..., axis] - bounds[end, axis]) <= close[axis]).all(axis=1)
+        if on.any() and all(group.name != name for group in mesh.boundaries):
+            sides.append(Group(NO_NUMBER, name, mesh.outline[on]))
+    return replace(mesh, boundaries=(*mesh.boundaries, *sides))
 
 
 def tidy(mesh: DomainMesh) -> DomainMesh:

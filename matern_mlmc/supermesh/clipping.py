@@ -7,7 +7,7 @@ negative. Only signs decide how a simplex is split, so its pieces tile it whatev
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
+from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import kernel
 
 # A value this close to zero is zero: the vertex lies on the plane.
@@ -74,6 +74,8 @@ def clip(pieces: Floats, first_plane: int, planes: int) -> int:
 def fraction(pieces: Floats, piece: int) -> float:
     """A piece's share of the volume of the simplex that it was cut from."""
     p = pieces
+    if p.shape[1] == 2:
+        return abs(p[piece, 1, 1] - p[piece, 0, 1])
     a, b = p[piece, 1, 1] - p[piece, 0, 1], p[piece, 1, 2] - p[piece, 0, 2]
     d, e = p[piece, 2, 1] - p[piece, 0, 1], p[piece, 2, 2] - p[piece, 0, 2]
     if p.shape[1] == 3:
@@ -82,3 +84,43 @@ def fraction(pieces: Floats, piece: int) -> float:
     g, h = p[piece, 3, 1] - p[piece, 0, 1], p[piece, 3, 2] - p[piece, 0, 2]
     i = p[piece, 3, 3] - p[piece, 0, 3]
     return abs(a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g))
+
+
+def clip_all(values: Floats, planes: int) -> tuple[Ints, Floats, Floats]:
+    """Clip simplices (count, corners, values) to where their last `planes` values are not negative.
+
+    Return each piece's simplex, its values, and its share of that simplex's volume.
+    """
+    _, corners, width = values.shape
+    pieces = workspace(corners - 1, corners + width, planes)
+    room = 2 * len(values) + len(pieces)
+    while True:
+        found = np.empty(room, np.int64), np.empty((room, corners, width)), np.empty(room)
+        count = _clip_all(np.ascontiguousarray(values), planes, pieces, *found)
+        if count >= 0:
+            return found[0][:count], found[1][:count], found[2][:count]
+        room *= 3
+
+
+@kernel
+def _clip_all(
+    values: Floats, planes: int, pieces: Floats, origins: Ints, result: Floats, shares: Floats
+) -> int:
+    """Return the number of pieces, or −1 if there is not room for them."""
+    corners, width = values.shape[1], values.shape[2]
+    count = 0
+    for simplex in range(len(values)):
+        for corner in range(corners):
+            for i in range(corners):
+                pieces[0, corner, i] = 1.0 if i == corner else 0.0
+            for i in range(width):
+                pieces[0, corner, corners + i] = values[simplex, corner, i]
+        for piece in range(clip(pieces, corners + width - planes, planes)):
+            if count == len(origins):
+                return -1
+            origins[count], shares[count] = simplex, fraction(pieces, piece)
+            for corner in range(corners):
+                for i in range(width):
+                    result[count, corner, i] = pieces[piece, corner, corners + i]
+            count += 1
+    return count

@@ -1,4 +1,4 @@
-"""A sparse factor H of the mass matrix of one mesh, or of the joint mass matrix of two: H Hᵀ = M.
+"""A sparse factor H of the mass matrix of one mesh, or of the joint one of several: H Hᵀ = M.
 
 M is a sum of local matrices, so the factors of these, side by side, are a factor of M (Croci,
 Giles, Rognes and Farrell, equation 4.2). They need not be single cells. Neighbouring local matrices
@@ -6,8 +6,9 @@ are added up into *patches* of a few dozen nodes before they are factorised, whi
 times fewer columns, and a column costs a normal variate in every sample.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -15,9 +16,11 @@ from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store, zero
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.supermesh.intersections import intersect
+from matern_mlmc.supermesh.overlay import overlay
 
 _PATCH_ROWS = 40  # a patch this large ends with its coarse cell
-_MAX_PATCH_ROWS = 96  # and this large, at once
+_MAX_PATCH_ROWS = 96  # and this large, at once, unless local matrices are nearly as large
+_CHUNK_ENTRIES = 1 << 20  # of local matrices, held at once
 _NEGLIGIBLE = 1e-14  # of a row's diagonal entry: what is left of it is rounding
 
 type _Locals = tuple[Ints, Floats, Ints]  # rows (n, m), matrices (n, m, m), groups (n,)
@@ -27,7 +30,7 @@ type _Locals = tuple[Ints, Floats, Ints]  # rows (n, m), matrices (n, m, m), gro
 class MassFactor:
     """H as dense lower-trapezoidal blocks, one a patch, each with columns of its own."""
 
-    size: int  # rows of H: the first mesh's nodes, then the second's
+    size: int  # rows of H: the first mesh's unknowns, then the next one's
     shapes: Ints  # (patches, 2): each block's rows and columns
     rows: Ints  # the blocks' rows in H
     values: Floats  # the blocks row by row, without the zeros above the diagonal
@@ -46,26 +49,77 @@ class MassFactor:
         return result
 
 
-def mass_factor(mesh: Mesh) -> MassFactor:
-    """The factor of the P1 mass matrix."""
-    corners = mesh.dimension + 1
-    reference = (1 + np.eye(corners)) / (corners * (corners + 1))
-    volumes, order = mesh.volumes, mesh.spatial_order()
-    chunks = np.split(order, range(1 << 16, len(order), 1 << 16))
-    local = ((mesh.cells[c], volumes[c, None, None] * reference, c) for c in chunks)
-    return _factorise(len(mesh.points), local)
+class Basis(Protocol):
+    """Piecewise polynomials on a mesh."""
+
+    @property
+    def mesh(self) -> Mesh: ...
+    @property
+    def degree(self) -> int: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def cell_dofs(self) -> Ints: ...
+    def tabulate(self, coordinates: Floats) -> Floats: ...
+    def quadrature(self, degree: int) -> tuple[Floats, Floats]: ...
 
 
-def joint_mass_factor(fine: Mesh, coarse: Mesh) -> MassFactor:
-    """The factor of the P1 mass matrix of both meshes' basis functions together (3.12)."""
+def reference_mass(basis: Basis) -> Floats:
+    """The mass matrix of a cell of volume one."""
+    points, weights = basis.quadrature(2 * basis.degree)
+    values = basis.tabulate(points)
+    return values.T * weights @ values
 
-    def local() -> Iterator[_Locals]:
-        for chunk in intersect(fine, coarse):
-            coarse_rows = coarse.cells[chunk.coarse_cells] + len(fine.points)
-            rows = np.hstack([fine.cells[chunk.fine_cells], coarse_rows])
-            yield rows, chunk.mass, chunk.coarse_cells
 
-    return _factorise(len(fine.points) + len(coarse.points), local())
+def mass_factor(bases: Sequence[Basis], cells: Sequence[int] | None = None) -> MassFactor:
+    """The factor of the mass matrix of all these basis functions together (3.12), the finest first.
+
+    With `cells`, each basis is taken as zero beyond that many first cells of its mesh.
+    """
+    if cells is None and len(bases) == 1:
+        local = _of_cells(bases[0])
+    elif cells is None and [basis.degree for basis in bases] == [1, 1]:
+        local = _of_intersections(*bases)
+    else:
+        local = _of_pieces(bases, cells or [len(basis.mesh.cells) for basis in bases])
+    return _factorise(sum(basis.size for basis in bases), local)
+
+
+def _of_cells(basis: Basis) -> Iterator[_Locals]:
+    reference, volumes, order = (
+        reference_mass(basis),
+        basis.mesh.volumes,
+        basis.mesh.spatial_order(),
+    )
+    chunk = max(_CHUNK_ENTRIES // reference.size, 1)
+    for cells in np.split(order, range(chunk, len(order), chunk)):
+        yield basis.cell_dofs[cells], volumes[cells, None, None] * reference, cells
+
+
+def _of_intersections(fine: Basis, coarse: Basis) -> Iterator[_Locals]:
+    """The common case of two linear bases, which needs no list of the supermesh's simplices."""
+    for chunk in intersect(fine.mesh, coarse.mesh):
+        rows = fine.cell_dofs[chunk.fine_cells], coarse.cell_dofs[chunk.coarse_cells] + fine.size
+        yield np.hstack(rows), chunk.mass, chunk.coarse_cells
+
+
+def _of_pieces(bases: Sequence[Basis], cells: Sequence[int]) -> Iterator[_Locals]:
+    points, weights = bases[0].quadrature(2 * max(basis.degree for basis in bases))
+    offsets = np.cumsum([0, *(basis.size for basis in bases)])
+    width = sum(basis.cell_dofs.shape[1] for basis in bases)
+    pieces_a_cell = (1, 2, 4, 50)[bases[0].mesh.dimension] * len(bases)
+    chunk = max(4 * _CHUNK_ENTRIES // (pieces_a_cell * width**2), 1)
+    for parents, corners, volumes in overlay([basis.mesh for basis in bases], chunk):
+        values = np.concatenate(
+            [
+                basis.tabulate(points @ corners[:, :, i]) * (parents[:, i, None, None] < cells[i])
+                for i, basis in enumerate(bases)
+            ],
+            axis=2,
+        )
+        values *= np.sqrt(volumes[:, None] * weights)[..., None]
+        rows = [basis.cell_dofs[parents[:, i]] + offsets[i] for i, basis in enumerate(bases)]
+        yield np.hstack(rows), values.mT @ values, parents[:, 0]
 
 
 def _factorise(size: int, chunks: Iterable[_Locals]) -> MassFactor:
@@ -91,6 +145,11 @@ def _factorise(size: int, chunks: Iterable[_Locals]) -> MassFactor:
 
 
 @kernel
+def _most_rows(rows: Ints) -> int:
+    return max(_MAX_PATCH_ROWS, 5 * rows.shape[1])
+
+
+@kernel
 def _group(rows: Ints, groups: Ints, slots: Ints, patch_rows: Ints, bounds: Ints) -> int:
     """Split the local matrices into patches, and renumber `rows` within each. Return how many.
 
@@ -106,7 +165,7 @@ def _group(rows: Ints, groups: Ints, slots: Ints, patch_rows: Ints, bounds: Ints
         if (
             local + 1 == len(rows)
             or (end - start >= _PATCH_ROWS and groups[local + 1] != groups[local])
-            or end - start + rows.shape[1] > _MAX_PATCH_ROWS
+            or end - start + rows.shape[1] > _most_rows(rows)
         ):
             for place in range(start, end):
                 slots[patch_rows[place]] = -1
@@ -120,10 +179,9 @@ def _factorise_patches(
     rows: Ints, matrices: Floats, bounds: Ints, patch_rows: Ints, shapes: Ints, blocks: Floats
 ) -> int:
     """Write each patch's block, with `patch_rows` in its pivot order. Return the values written."""
-    matrix = np.empty((_MAX_PATCH_ROWS, _MAX_PATCH_ROWS))
-    factor = np.empty((_MAX_PATCH_ROWS, _MAX_PATCH_ROWS))
-    remaining = np.empty(_MAX_PATCH_ROWS)
-    order = np.empty(_MAX_PATCH_ROWS, np.int32)
+    most = _most_rows(rows)
+    matrix, factor = np.empty((most, most)), np.empty((most, most))
+    remaining, order = np.empty(most), np.empty(most, np.int32)
     used = 0
     for patch in range(len(shapes)):
         start = bounds[patch, 1]

@@ -9,12 +9,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import kernel
-from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.mesh import Mesh, stars
 from matern_mlmc.supermesh.clipping import ON_PLANE, clip, fraction, workspace
 
 _CHUNK = 1 << 15  # intersections held at once
@@ -47,7 +46,7 @@ def intersect(fine: Mesh, coarse: Mesh) -> Iterator[Intersections]:
     order = coarse.spatial_order()
     seeds = cKDTree(fine.centroids(), balanced_tree=False).query(coarse.centroids()[order])[1]
     meshes = _arrays(fine), _arrays(coarse)
-    stars = _cells_around_nodes(fine)
+    around = stars(fine.cells, len(fine.points))
     pieces = workspace(fine.dimension, 2 * corners, corners)
     covered = np.zeros(len(fine.cells)), np.zeros(len(coarse.cells))
     marks = np.zeros(len(fine.cells), np.int64), np.zeros(len(fine.points), np.int64)
@@ -57,7 +56,7 @@ def intersect(fine: Mesh, coarse: Mesh) -> Iterator[Intersections]:
         pairs, mass = np.empty((room, 2), np.int32), np.empty((room, 2 * corners, 2 * corners))
         scratch = (*marks, queue, pieces)
         cells, count = _search(
-            *meshes, stars, order[done:], seeds[done:], visit, scratch, pairs, mass
+            *meshes, around, order[done:], seeds[done:], visit, scratch, pairs, mass
         )
         done, visit = done + cells, visit + cells + 1
         if cells == 0:  # a single coarse cell meets more fine cells than there is room for
@@ -84,18 +83,11 @@ def _arrays(mesh: Mesh) -> _MeshArrays:
     return points, cells, mesh.volumes, np.linalg.inv(edges)
 
 
-def _cells_around_nodes(mesh: Mesh) -> tuple[Ints, Ints]:
-    starts = np.arange(0, mesh.cells.size + 1, mesh.cells.shape[1])
-    incidence = (np.ones(mesh.cells.size, np.int8), mesh.cells.ravel(), starts)
-    stars = sp.csr_array(incidence, shape=(len(mesh.cells), len(mesh.points))).tocsc()
-    return stars.indptr.astype(np.int32), stars.indices.astype(np.int32)
-
-
 @kernel
 def _search(
     fine: _MeshArrays,
     coarse: _MeshArrays,
-    stars: tuple[Ints, Ints],
+    around: tuple[Ints, Ints],
     order: Ints,
     seeds: Ints,
     visit: int,
@@ -105,7 +97,7 @@ def _search(
 ) -> tuple[int, int]:
     """Fill `pairs` and `mass`. Return how many coarse cells were finished, and their pairs."""
     fine_cells, fine_volumes, coarse_volumes = fine[1], fine[2], coarse[2]
-    star_starts, star_cells = stars
+    star_starts, star_cells = around
     cell_marks, node_marks, queue, pieces = scratch
     corners = fine_cells.shape[1]
     count = 0

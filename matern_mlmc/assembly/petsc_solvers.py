@@ -1,0 +1,103 @@
+"""PETSc solvers that are kept from sample to sample, and never fail silently."""
+
+import itertools
+import weakref
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from matern_mlmc.libraries import PETSc
+
+from matern_mlmc.errors import SampleError
+
+type PetscOptions = Mapping[str, object]
+
+CHOLESKY: PetscOptions = {
+    "ksp_type": "preonly",
+    "pc_type": "cholesky",
+    "pc_factor_mat_ordering_type": "nd",
+}
+MULTIGRID: PetscOptions = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-11}
+
+_numbers = itertools.count()
+
+
+def for_definite(dimension: int, unknowns: int, *, fixed: bool) -> PetscOptions:
+    """For a positive definite matrix. A `fixed` one is factorised once, so a larger one pays."""
+    largest = (600_000 if fixed else 30_000) if dimension < 3 else (30_000 if fixed else 3_000)
+    return CHOLESKY if unknowns <= largest else MULTIGRID
+
+
+def for_any() -> PetscOptions:
+    """Newton's method with a direct solver. MUMPS pivots, as a saddle point needs."""
+    package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc"
+    return {
+        "snes_rtol": 1e-11,
+        "snes_stol": 1e-11,
+        "ksp_type": "preonly",
+        "pc_type": "lu",
+        "pc_factor_mat_solver_type": package,
+        "mat_mumps_icntl_14": 200,
+    }
+
+
+def destroy_with(owner: object, *objects: Any) -> None:
+    """Free PETSc objects along with `owner`. Left to themselves they hold on to communicators."""
+    for each in objects:
+        weakref.finalize(owner, each.destroy).atexit = False
+
+
+class Solver:
+    """A KSP or a SNES with its options."""
+
+    def __init__(self, solver: Any, options: PetscOptions) -> None:
+        prefix = f"matern_mlmc_{next(_numbers)}_"
+        solver.setOptionsPrefix(prefix)
+        self._solver, self._database, self._unread = solver, PETSc.Options(prefix), dict(options)
+        destroy_with(self, solver)
+
+    @classmethod
+    def linear(cls, matrix: PETSc.Mat, options: PetscOptions) -> "Solver":
+        """Solves with what `matrix` holds at the time. An unchanged one is not factorised again."""
+        ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+        ksp.setOperators(matrix)
+        return cls(ksp, options)
+
+    @classmethod
+    def newton(
+        cls,
+        matrix: PETSc.Mat,
+        residual: PETSc.Vec,
+        update: Callable[..., None],
+        options: PetscOptions,
+    ) -> "Solver":
+        """The method `update(x, residual)` fills a residual, and `update(x, None)` the matrix."""
+        method: Any = weakref.WeakMethod(update)  # PETSc's references are invisible to Python
+        snes = PETSc.SNES().create(PETSc.COMM_SELF)
+        snes.setFunction(lambda _, x, f: method()(x, f), residual)
+        snes.setJacobian(lambda _, x, *__: method()(x, None), matrix)
+        return cls(snes, options)
+
+    def solve(self, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
+        try:
+            if self._unread:
+                self._solve_first(b, x)
+            else:
+                self._solver.solve(b, x)
+        except PETSc.Error as error:
+            raise SampleError(f"PETSc failed: {error}") from error
+        if (code := self._solver.getConvergedReason()) <= 0:
+            reasons = vars(type(self._solver).ConvergedReason)
+            name = next((name for name, value in reasons.items() if value == code), code)
+            raise SampleError(f"PETSc's {type(self._solver).__name__} did not converge ({name})")
+
+    def _solve_first(self, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
+        """Some options are read only now. PETSc's global table is left as it was found."""
+        for name, value in self._unread.items():
+            self._database[name] = value
+        try:
+            self._solver.setFromOptions()
+            self._solver.solve(b, x)
+        finally:
+            for name in self._unread:
+                del self._database[name]
+        self._unread = {}

@@ -1,0 +1,98 @@
+"""Lagrange spaces in a numbering of our own, which does not depend on DOLFINx's reordering."""
+
+import functools
+from dataclasses import dataclass
+from functools import cached_property
+
+import basix
+import numpy as np
+import scipy.sparse as sp
+from dolfinx import fem
+
+from matern_mlmc import cache
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.assembly.domain import Domain
+from matern_mlmc.geometry.mesh import Mesh, by_first_appearance
+
+CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+
+
+def barycentric(reference_points: np.ndarray) -> Floats:
+    return np.column_stack([1 - reference_points.sum(axis=1), reference_points])
+
+
+@functools.cache
+def quadrature(dimension: int, degree: int) -> tuple[Floats, Floats]:
+    """Barycentric points, and weights that add up to one."""
+    points, weights = basix.make_quadrature(CELL_TYPES[dimension], degree)
+    return barycentric(np.asarray(points)), weights / np.sum(weights)
+
+
+@functools.cache
+def _element(dimension: int, degree: int) -> basix.finite_element.FiniteElement:
+    """The one that DOLFINx makes of ("Lagrange", degree)."""
+    variant = basix.LagrangeVariant.gll_warped
+    return basix.create_element(basix.ElementFamily.P, CELL_TYPES[dimension], degree, variant)
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """Continuous polynomials on a mesh. The unknowns of a mesh's first cells come first."""
+
+    mesh: Mesh
+    degree: int = 1
+
+    @cached_property
+    def cell_dofs(self) -> Ints:
+        if self.degree == 1:
+            return self.mesh.cells
+        domain = Domain(self.mesh)
+        space = fem.functionspace(domain.mesh, ("Lagrange", self.degree))
+        return by_first_appearance(domain.cell_dofs(space))
+
+    @cached_property
+    def size(self) -> int:
+        return int(self.cell_dofs.max()) + 1
+
+    @property
+    def digest(self) -> str:
+        return cache.digest(self.mesh.digest, self.degree)
+
+    @property
+    def nodes(self) -> Floats:
+        """Where a cell's unknowns are values, in barycentric coordinates."""
+        return barycentric(_element(self.mesh.dimension, self.degree).points)
+
+    def points(self) -> Floats:
+        """Where each unknown is the value."""
+        points = np.empty((self.size, self.mesh.dimension))
+        points[self.cell_dofs] = self.nodes @ self.mesh.points[self.mesh.cells]
+        return points
+
+    def tabulate(self, coordinates: Floats) -> Floats:
+        """A cell's basis functions at barycentric coordinates (..., dimension + 1)."""
+        if self.degree == 1:
+            return coordinates
+        element = _element(self.mesh.dimension, self.degree)
+        points = np.ascontiguousarray(coordinates[..., 1:].reshape(-1, self.mesh.dimension))
+        return element.tabulate(0, points)[0].reshape(*coordinates.shape[:-1], element.dim)
+
+    def quadrature(self, degree: int) -> tuple[Floats, Floats]:
+        return quadrature(self.mesh.dimension, degree)
+
+    def evaluation(self, cells: Ints, coordinates: Floats) -> sp.csr_array:
+        """The matrix from the unknowns to values at points, each given in a cell's coordinates."""
+        values = self.tabulate(coordinates)
+        rows = np.arange(len(cells), dtype=np.int32).repeat(values.shape[1])
+        entries = values.ravel(), (rows, self.cell_dofs[cells].ravel())
+        matrix = sp.csr_array(entries, shape=(len(cells), self.size))
+        matrix.data[np.abs(matrix.data) < 1e-13] = 0.0
+        matrix.eliminate_zeros()
+        return matrix
+
+    def in_dolfinx(self, domain: Domain) -> tuple[fem.FunctionSpace, Ints]:
+        """The same space on `domain`, and the number there of each of our unknowns."""
+        space = fem.functionspace(domain.mesh, ("Lagrange", self.degree))
+        dofs = np.empty(self.size, np.int32)
+        dofs[self.cell_dofs] = domain.cell_dofs(space)
+        return space, dofs

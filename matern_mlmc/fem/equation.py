@@ -1,0 +1,118 @@
+"""An equation as its author states it, and as the solver paths take it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients, extract_type
+from ufl.classes import CompoundDerivative
+
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.errors import InputError, about
+from matern_mlmc.fem.discretisation import Discretisation
+from matern_mlmc.fem.outputs import Output, output_of
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """A variational problem on one level, and what to measure of its solution.
+
+    Args:
+        form: a residual F(u; v), linear in u or not, or a linear problem `a == L`.
+        solution: the function u. For a nonlinear problem, its values are the first guess.
+        bcs: Dirichlet conditions.
+        quantities: by name, scalar UFL forms of u and the field, or `Point`, `Mean` or `SquaredL2`.
+        petsc_options: for the plain path's SNES and KSP.
+    """
+
+    form: ufl.Form | ufl.equation.Equation
+    solution: fem.Function
+    bcs: Sequence[fem.DirichletBC]
+    quantities: Mapping[str, object]
+    petsc_options: Mapping[str, object] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete:
+    """Find u such that F(u) = load on the free unknowns, with the boundary values of `start`."""
+
+    residual: ufl.Form
+    solution: fem.Function
+    field: fem.Function
+    bcs: Sequence[fem.DirichletBC]
+    outputs: Mapping[str, Output]
+    start: Floats
+    free: Ints
+    load: Floats
+    petsc_options: Mapping[str, object]
+
+    @classmethod
+    def of(
+        cls, equation: Equation, level: Discretisation, load: Floats | None = None
+    ) -> "Discrete":
+        if not isinstance(equation, Equation):
+            raise InputError(f"the equation's function must return an Equation, not {equation!r}")
+        u = equation.solution
+        if not isinstance(u, fem.Function) or u.function_space.mesh is not level.mesh:
+            raise InputError("the solution must be a Function on level.mesh")
+        if not isinstance(equation.quantities, Mapping) or not equation.quantities:
+            raise InputError("quantities must name at least one quantity to estimate")
+        with about("the equation"):
+            residual = _with_rule(_residual(equation.form, u), level)
+        outputs = {}
+        for name, quantity in equation.quantities.items():
+            with about(f"the quantity {name!r}"):
+                output = output_of(quantity, level, u)
+                outputs[name] = replace(output, form=output.form and _with_rule(output.form, level))
+        start, free = _starting_point(u, equation.bcs)
+        load = np.zeros_like(start) if load is None else load
+        options = equation.petsc_options or {}
+        return cls(residual, u, level.field, [*equation.bcs], outputs, start, free, load, options)
+
+
+def _residual(form: object, u: fem.Function) -> ufl.Form:
+    if isinstance(form, ufl.equation.Equation):
+        left, right = form.lhs, form.rhs
+        if isinstance(left, ufl.Form) and len(left.arguments()) == 2:
+            left = ufl.action(left, u)
+        form = left - right if isinstance(right, ufl.Form) else left
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != 1:
+        raise InputError("it must be a form with one test function, or a == L")
+    if u not in form.coefficients():
+        raise InputError("it does not depend on the solution")
+    return form
+
+
+def _with_rule(form: ufl.Form, level: Discretisation) -> ufl.Form:
+    """Fix the quadrature of the integrals with the field, so that both paths use the same."""
+    for derivative in extract_type(form, CompoundDerivative):
+        if level.field in extract_coefficients(derivative):
+            raise InputError("it differentiates the field, which is discontinuous between cells")
+    if level.degree == 1:
+        return form
+    rule = {"quadrature_degree": 2 * level.degree}
+    return ufl.Form(
+        [
+            each.reconstruct(metadata=rule | each.metadata())
+            if level.field in extract_coefficients(each)
+            else each
+            for each in form.integrals()
+        ]
+    )
+
+
+def _starting_point(u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> tuple[Floats, Ints]:
+    """A first guess that has the boundary values, and the unknowns that these leave free.
+
+    Unless u holds a guess, a scalar's is the mean boundary value. An iterative solver's tolerance
+    is then relative to what varies, and not to a large constant such as the datum of the heads.
+    """
+    values = np.full(len(u.x.array), np.nan)
+    for bc in bcs:
+        bc.set(values)
+    free = np.flatnonzero(np.isnan(values)).astype(np.int32)
+    guessed = u.x.array.any() or u.ufl_shape or len(free) == len(values)
+    values[free] = u.x.array[free] if guessed else np.nanmean(values)
+    return values, free

@@ -1,0 +1,159 @@
+"""The field, and white noise, for use in other FEniCSx programs."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import matern_mlmc.libraries  # noqa: F401
+
+import numpy as np
+from dolfinx import fem
+from scipy.spatial import cKDTree
+
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.assembly.domain import Domain
+from matern_mlmc.assembly.space import Space
+from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
+from matern_mlmc.errors import InputError, integer, sequence
+from matern_mlmc.fields.matern import Matern
+from matern_mlmc.fields.noise import Noise
+from matern_mlmc.fields.padding import PaddedMeshes
+from matern_mlmc.fields.resolution import Resolutions
+from matern_mlmc.fields.sampler import SpdeSampler
+from matern_mlmc.geometry.hierarchy import MeshHierarchy
+from matern_mlmc.sampling.draws import Draws, RandomDraws
+
+
+class _OnSpaces:
+    """DOLFINx spaces for a hierarchy's levels, on the user's own meshes where there are such."""
+
+    def __init__(self, resolutions: Resolutions, family: str) -> None:
+        self._resolutions, self._family = resolutions, family
+        self._spaces: dict[int, tuple[fem.FunctionSpace, Ints, Ints]] = {}
+
+    def space(self, level: int | None = None) -> fem.FunctionSpace:
+        """The space of a level's samples. By default, that on the mesh that was given."""
+        return self._placed(self._default if level is None else level)[0]
+
+    @property
+    def _default(self) -> int:
+        return 0 if self._resolutions.by_degree else self._resolutions.meshes.given_level
+
+    def _placed(self, level: int) -> tuple[fem.FunctionSpace, Ints, Ints]:
+        """The space, and for each of its unknowns one of our cells and which of its nodes."""
+        if level not in self._spaces:
+            ours = self._resolutions.space(level)
+            mesh = self._resolutions.meshes.originals.get(self._resolutions.mesh_level(level))
+            if mesh is None or mesh.geometry.dofmaps[0].shape != ours.mesh.cells.shape:
+                mesh = Domain(ours.mesh).mesh  # theirs had to be split or straightened
+            space = fem.functionspace(mesh, (self._family, ours.degree))
+            self._spaces[level] = space, *_match(space, ours)
+        return self._spaces[level]
+
+
+def _match(space: fem.FunctionSpace, ours: Space) -> tuple[Ints, Ints]:
+    points = space.tabulate_dof_coordinates()[:, : ours.mesh.dimension][space.dofmap.list]
+    cells = cKDTree(ours.mesh.centroids()).query(points.mean(axis=1))[1]
+    nodes = cKDTree(ours.nodes).query(ours.mesh.barycentric(cells, points))[1]
+    places = np.empty((2, space.dofmap.index_map.size_local), int)
+    places[0, space.dofmap.list], places[1, space.dofmap.list] = cells[:, None], nodes
+    return places[0], places[1]
+
+
+def _descending(levels: object) -> tuple[list[int], list[int]]:
+    """The distinct levels from fine to coarse, and the place there of each one asked for."""
+    asked = [integer("a level", level) for level in sequence("levels", levels)]
+    if not asked:
+        raise InputError("give at least one level")
+    ordered = sorted(set(asked), reverse=True)
+    return ordered, [ordered.index(level) for level in asked]
+
+
+class FieldSampler(_OnSpaces):
+    """Samples of Z as DOLFINx functions, on one level or coupled over any number of them.
+
+    The options are those of `Diffusion`. The functions are continuous, unless the field's mean or
+    variance is given by region.
+    """
+
+    def __init__(
+        self,
+        meshes: MeshHierarchy,
+        field: Matern,
+        *,
+        degree: int = 1,
+        refinement: str = "h",
+        padding: float | None = None,
+        graded_padding: bool = True,
+    ) -> None:
+        resolutions = Resolutions(meshes, degree, refinement)
+        self._sampler = SpdeSampler(resolutions, field, padding=padding, graded=graded_padding)
+        by_region = any(isinstance(each.value, Mapping) for each in field.data())
+        super().__init__(resolutions, "DG" if by_region else "Lagrange")
+        self.warnings = (*meshes.warnings, *self._sampler.padded.warnings)
+        self._maps: dict[int, tuple[Ints, Floats, Floats]] = {}
+
+    def samples(
+        self, count: int, levels: int | Sequence[int] | None = None, *, seed: int = 0
+    ) -> Iterator[Any]:
+        """Yield `count` new functions or, for a list of levels, lists of coupled ones."""
+        levels = self._default if levels is None else levels
+        asked = [levels] if np.ndim(levels) == 0 else levels
+        for chunk in self._chunks(asked, RandomDraws(count, seed)):  # type: ignore[arg-type]
+            for rows in zip(*chunk, strict=True):
+                functions = [fem.Function(self.space(level), name="Z") for level in asked]  # type: ignore[union-attr, arg-type]
+                for function, row in zip(functions, rows, strict=True):
+                    function.x.array[:] = row
+                yield functions if np.ndim(levels) else functions[0]
+
+    def values(self, levels: Sequence[int], draws: Draws) -> list[Floats]:
+        """For each level, an array (samples, unknowns of its space). For a `Model`."""
+        return [np.concatenate(each) for each in zip(*self._chunks(levels, draws), strict=True)]
+
+    def _chunks(self, levels: Sequence[int], draws: Draws) -> Iterator[list[Floats]]:
+        ordered, places = _descending(levels)
+        maps = [self._map(level) for level in levels]
+        for samples, batches in self._sampler.sample(ordered, draws):
+            yield [
+                mean + deviation * from_batch(batches[place], samples)[:, dofs]
+                for place, (dofs, mean, deviation) in zip(places, maps, strict=True)
+            ]
+
+    def _map(self, level: int) -> tuple[Ints, Floats, Floats]:
+        if level not in self._maps:
+            ours, (_, cells, nodes) = self._resolutions.space(level), self._placed(level)
+            mean, deviation = self._sampler.field.moments(self._resolutions.mesh(level), ours.nodes)
+            self._maps[level] = (
+                ours.cell_dofs[cells, nodes],
+                mean[cells, nodes],
+                deviation[cells, nodes],
+            )
+        return self._maps[level]
+
+
+class WhiteNoise(_OnSpaces):
+    """White noise on the domain, as load vectors ⟨Ẇ, φᵢ⟩ whose covariance is the mass matrix."""
+
+    def __init__(self, meshes: MeshHierarchy, *, degree: int = 1, refinement: str = "h") -> None:
+        super().__init__(Resolutions(meshes, degree, refinement), "Lagrange")
+        # Levels differ along a curved boundary, so they are coupled within a common box.
+        self._padded = PaddedMeshes(meshes, np.full(meshes.dimension, meshes.size(0)), 2.0)
+        self._noises: dict[tuple[int, ...], Noise] = {}
+
+    def values(self, levels: Sequence[int], draws: Draws) -> list[Floats]:
+        """For each level, an array (samples, unknowns of its space), all of the same noise."""
+        ordered, places = _descending(levels)
+        resolutions = self._resolutions
+        if tuple(ordered) not in self._noises:
+            spaces = [
+                Space(self._padded[resolutions.mesh_level(level)], resolutions.degree(level))
+                for level in ordered
+            ]
+            cells = [len(resolutions.mesh(level).cells) for level in ordered]
+            self._noises[tuple(ordered)] = Noise(spaces, resolutions.nesting(ordered), cells)
+        noise = self._noises[tuple(ordered)]
+        dofs = [resolutions.space(level).cell_dofs[self._placed(level)[1:]] for level in levels]
+        chunks = []
+        for normals in draws.normal_chunks(noise.inputs, 4 * LANES):
+            loads = [from_batch(batch, len(normals)) for batch in noise(to_batch(normals))]
+            chunks.append([loads[place][:, each] for place, each in zip(places, dofs, strict=True)])
+        return [np.concatenate(each) for each in zip(*chunks, strict=True)]

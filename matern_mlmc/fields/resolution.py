@@ -1,0 +1,52 @@
+"""What a level means: a mesh of the hierarchy, and a polynomial degree."""
+
+from collections.abc import Sequence
+
+import matern_mlmc.libraries  # noqa: F401
+
+from matern_mlmc.assembly.space import Space
+from matern_mlmc.errors import InputError, choice, integer
+from matern_mlmc.geometry.hierarchy import MeshHierarchy
+from matern_mlmc.geometry.mesh import DomainMesh
+
+# By dimension. Beyond these, Basix's quadrature rules have too many points to be of use.
+MAX_DEGREE = {1: 20, 2: 15, 3: 7}
+
+
+class Resolutions:
+    """With refinement "h", level l is mesh l. With "p", it raises the degree by l on one mesh."""
+
+    def __init__(self, meshes: MeshHierarchy, degree: int = 1, refinement: str = "h") -> None:
+        if not isinstance(meshes, MeshHierarchy):
+            raise InputError(f"meshes must be a MeshHierarchy, not {meshes!r}")
+        self.meshes, self._degree = meshes, integer("degree", degree, least=1)
+        self.by_degree = choice("refinement", refinement, ["h", "p"]) == "p"
+        spare = MAX_DEGREE[meshes.dimension] - degree
+        if spare < 0:
+            raise InputError(f"in {meshes.dimension}D the degree may be {degree + spare} at most")
+        self.max_level = spare if self.by_degree else meshes.max_level
+        self._spaces: dict[int, Space] = {}
+
+    def mesh_level(self, level: int) -> int:
+        return self.meshes.given_level if self.by_degree else level
+
+    def degree(self, level: int) -> int:
+        return self._degree + level * self.by_degree
+
+    def mesh(self, level: int) -> DomainMesh:
+        if self.max_level is not None and integer("a level", level) > self.max_level:
+            raise InputError(f"there is no level {level}; the last is {self.max_level}")
+        return self.meshes[self.mesh_level(level)]
+
+    def space(self, level: int) -> Space:
+        if level not in self._spaces:
+            self._spaces[level] = Space(self.mesh(level), self.degree(level))
+        return self._spaces[level]
+
+    def nesting(self, levels: Sequence[int]) -> dict[int, int]:
+        """For levels from fine to coarse: each one's place that lies within the one before."""
+        return {
+            place: place - 1
+            for place in range(1, len(levels))
+            if self.by_degree or self.meshes.is_nested(levels[place] + 1)
+        }
