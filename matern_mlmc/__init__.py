@@ -7,6 +7,8 @@ elements, or the command's help, does not wait for DOLFINx.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from matern_mlmc import launcher
+
 if TYPE_CHECKING:
     from matern_mlmc.errors import InputError as InputError
     from matern_mlmc.errors import SampleError as SampleError
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from matern_mlmc.quantities import SquaredL2 as SquaredL2
     from matern_mlmc.quantities import Well as Well
     from matern_mlmc.report.figures import plot_coupled_fields as plot_coupled_fields
+    from matern_mlmc.runtime.replay import replay as replay
+    from matern_mlmc.runtime.samples import Samples as Samples
     from matern_mlmc.sampling.draws import Draws as Draws
     from matern_mlmc.sampling.draws import RandomDraws as RandomDraws
     from matern_mlmc.sampling.function import FunctionModel as FunctionModel
@@ -52,6 +56,8 @@ _MODULES = {
     "problem": ["Problem"],
     "quantities": ["Flux", "Mean", "Point", "Robin", "SquaredL2", "Well"],
     "report.figures": ["plot_coupled_fields"],
+    "runtime.replay": ["replay"],
+    "runtime.samples": ["Samples"],
     "sampling.draws": ["Draws", "RandomDraws"],
     "sampling.function": ["FunctionModel"],
     "sampling.model": ["Hints", "Model"],
@@ -59,10 +65,18 @@ _MODULES = {
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = [*_HOMES]
 
+# A script that uses one of these shares its runs among MPI ranks, and should print once.
+_SHARED = {"Diffusion", "FormModel", "FunctionModel", "Problem", "check", "mc", "mlmc"}
+
+if launcher.launched_ranks() > 1:
+    launcher.abort_on_exception()
+
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in _SHARED and launcher.launched_ranks() > 1:
+        importlib.import_module(f"{__name__}.runtime.ranks").world()
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

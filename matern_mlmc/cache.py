@@ -4,16 +4,18 @@ An entry is a NumPy archive named by a hash of all that it depends on. It can al
 so a damaged entry or an unwritable folder costs time and never a result.
 """
 
+import atexit
 import contextlib
 import hashlib
 import logging
 import os
-import tempfile
-from collections.abc import Callable
+import uuid
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from filelock import FileLock
 from numpy.typing import NDArray
 
 type Entry = dict[str, NDArray[Any]]
@@ -44,30 +46,54 @@ def digest(*parts: object) -> str:
     return hasher.hexdigest()[:32]
 
 
-def cached(kind: str, key: str | None, make: Callable[[], Entry]) -> Entry:
-    """Load the entry under `key`, or make and store it. Without a key it is only made."""
-    if key is None:
-        return make()
+def temporary_token() -> str:
+    """Stands in a key for what cannot be hashed. Its entries serve this process and its workers."""
+    token = f"once{uuid.uuid4().hex}"
+    atexit.register(_remove, folder(), f"*{token}*")
+    return token
+
+
+def cached(kind: str, key: str, make: Callable[[], Entry]) -> Entry:
+    """Load the entry under `key`, or make and store it. Other processes wait for the first."""
     path = folder() / f"{kind}-v{FORMAT_VERSION}-{key}.npz"
+    if (entry := _load(path, complain=False)) is None:
+        with locked(path.parent / "locks" / path.stem):
+            if (entry := _load(path, complain=True)) is None:
+                _store(path, entry := make())
+    return entry
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a lock that ends with its process. Where none can be had, work may be done twice."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(path))
+        yield
+
+
+def _load(path: Path, *, complain: bool) -> Entry | None:
     try:
         with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
             return dict(archive)
     except (FileNotFoundError, NotADirectoryError, PermissionError):
         pass
+    except MemoryError:
+        raise
     except Exception as error:  # zipfile and NumPy report damage through a dozen unrelated types
-        log.warning("The cache entry %s cannot be read (%s) and is made again.", path, error)
-    entry = make()
-    _store(path, entry)
-    return entry
+        if complain:
+            log.warning("The cache entry %s cannot be read (%s) and is made again.", path, error)
+    return None
 
 
 def _store(path: Path, entry: dict[str, Any]) -> None:
     """Write beside `path` and rename, so that a reader sees a whole entry or none."""
-    partial = None
+    partial = path.with_name(f"{path.stem}.{uuid.uuid4().hex}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        handle, partial = tempfile.mkstemp(dir=path.parent, prefix=path.stem, suffix=".part")
-        with os.fdopen(handle, "wb") as file:
+        _remove(path.parent, f"{path.stem}.*.part")  # of a process that was killed
+        with open(partial, "xb") as file:
             np.savez(file, **entry)
         os.replace(partial, path)
     except OSError as error:
@@ -75,6 +101,11 @@ def _store(path: Path, entry: dict[str, Any]) -> None:
             _unwritable.add(path.parent)
             log.warning("Cannot write to the cache %s (%s); going on without.", path.parent, error)
     finally:
-        if partial is not None:
-            with contextlib.suppress(OSError):
-                os.unlink(partial)
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _remove(place: Path, pattern: str) -> None:
+    for path in [*place.glob(pattern), *place.glob(f"locks/{pattern}")]:
+        with contextlib.suppress(OSError):
+            path.unlink()

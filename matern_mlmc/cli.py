@@ -9,24 +9,41 @@ import signal
 import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 from matern_mlmc.errors import InputError, SampleError, SetupError, about
-from matern_mlmc.text import printable
+from matern_mlmc.launcher import launched_ranks
+from matern_mlmc.text import printable, table
 
 REACHED, BROKEN_SETUP, BAD_INPUT, NOT_REACHED = 0, 1, 2, 3
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(arguments)
     try:
+        if launched_ranks() > 1 and _served():
+            return REACHED  # rank 0's status is the run's
+        options = _parser().parse_args(arguments)
         return options.command(options)
     except InputError as error:
         return _fail(str(error), BAD_INPUT)
-    except SetupError as error:
+    except (SetupError, OSError) as error:
         return _fail(str(error), BROKEN_SETUP)
     except (SampleError, MemoryError, KeyboardInterrupt) as error:
         return _fail(_cause(error), NOT_REACHED)
+
+
+def _served() -> bool:
+    """On ranks other than 0: work for that one until it leaves."""
+    from matern_mlmc.runtime.ranks import world
+
+    if not ((ranks := world()) and ranks.rank):
+        return False
+    os.dup2(2, 1)
+    for each in (signal.SIGINT, signal.SIGTERM):  # rank 0 hears them too, and ends the run
+        signal.signal(each, signal.SIG_IGN)
+    while ranks.serve() is not None:
+        pass
+    return True
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -51,9 +68,22 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("file", help="a problem file")
         each.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
         each.add_argument("--json", action="store_true", help="print one JSON object")
+        each.add_argument("--workers", type=int, metavar="N", help="default: the usable cores")
+        each.add_argument("--store", metavar="PATH", help="keep samples here, and resume from them")
+    run.add_argument("--max-seconds", type=float, metavar="S", help="overrides the file's")
     run.add_argument("--method", metavar="M", help="mlmc or mc; overrides the file's")
     check.add_argument("--max-level", type=int, metavar="L", help="default: up to 4")
     check.add_argument("--samples", type=int, metavar="N", help="a level; default: up to 2,000")
+
+    export = command("export", _export, "write a store's samples as CSV")
+    export.add_argument("store")
+    export.add_argument("file", nargs="?", help="a new file; default: standard output")
+    replay = command("replay", _replay, "run a failed sample again, as its message says")
+    replay.add_argument("file", help="a problem file")
+    replay.add_argument("--levels", type=int, nargs="+", metavar="L", required=True)
+    replay.add_argument("--block", type=int, metavar="B", required=True)
+    replay.add_argument("--sample", type=int, metavar="S", help="default: the whole block")
+    replay.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
     return parser
 
 
@@ -68,16 +98,9 @@ class _Version(argparse.Action):
 def _new(options: argparse.Namespace) -> int:
     import shlex
 
-    starter = Path(__file__).with_name("starter.toml").read_bytes()
-    try:
-        with open(options.file, "xb") as file:
-            file.write(starter)
-    except FileExistsError:
-        raise InputError(
-            f"{options.file} exists, and is left as it is; give another name"
-        ) from None
-    except OSError as error:
-        raise InputError(f"cannot write {options.file}: {error.strerror}") from None
+    starter = Path(__file__).with_name("starter.toml").read_text(encoding="utf-8")
+    with _created(options.file) as file:
+        file.write(starter)
     print(f"Wrote {options.file}. Next: matern-mlmc run {shlex.quote(options.file)}")
     return REACHED
 
@@ -86,16 +109,20 @@ def _run(options: argparse.Namespace) -> int:
     from matern_mlmc.problem import Problem
     from matern_mlmc.report.progress import Display
 
-    overrides = {} if options.seed is None else {"seed": options.seed}
+    overrides = _overrides(options)
     with _working(), Display() as display:
         problem = Problem.load(options.file)
         try:
             with about(options.file):
                 result = problem.run(options.method, progress=display, **overrides)
-        except (SampleError, MemoryError, KeyboardInterrupt) as error:
+        except (SampleError, SetupError, MemoryError, KeyboardInterrupt) as error:
             if display.result is None:
                 raise
-            result = dataclasses.replace(display.result, reason=f"Stopped: {_cause(error)}.")
+            resume = " Run the same command again to resume." * bool(options.store)
+            resume *= isinstance(error, KeyboardInterrupt)
+            result = dataclasses.replace(
+                display.result, reason=f"Stopped: {_cause(error)}.{resume}"
+            )
     _print(result, options.json)
     if options.json:  # people read this stream, and scripts the other
         notes = [*(f"Warning: {w}" for w in result.warnings), *filter(None, [result.reason])]
@@ -106,6 +133,7 @@ def _run(options: argparse.Namespace) -> int:
 def _check(options: argparse.Namespace) -> int:
     from matern_mlmc.estimators.diagnostics import check
     from matern_mlmc.problem import Problem
+    from matern_mlmc.problem_file import take
     from matern_mlmc.report.progress import Display
 
     with _working(), Display() as display:
@@ -114,11 +142,76 @@ def _check(options: argparse.Namespace) -> int:
             problem.model,
             max_level=options.max_level,
             samples=options.samples,
-            seed=problem.options.get("seed", 0) if options.seed is None else options.seed,
             progress=display,
+            **take(dict(problem.options), ["seed", "max_memory"]) | _overrides(options),
         )
     _print(report, options.json)
     return REACHED
+
+
+def _export(options: argparse.Namespace) -> int:
+    from matern_mlmc.runtime.samples import Samples
+
+    samples = Samples(options.store)
+    with _created(options.file) if options.file else _output() as file:
+        samples.write_csv(file)
+    return REACHED
+
+
+def _replay(options: argparse.Namespace) -> int:
+    from matern_mlmc.problem import Problem
+    from matern_mlmc.runtime.replay import replay
+    from matern_mlmc.sampling.model import hints_of
+
+    with _working():
+        problem = Problem.load(options.file)
+        seed = problem.options.get("seed", 0) if options.seed is None else options.seed
+        place = {"block": options.block, "sample": options.sample, "seed": seed}
+        values = replay(problem.model, options.levels, **place)
+    rows = (
+        [str(sample), str(level), *map(repr, row)]
+        for sample, pair in enumerate(values.tolist(), start=options.sample or 0)
+        for level, row in zip(options.levels, pair, strict=True)
+    )
+    _print(table(["sample", "level", *(hints_of(problem.model).quantity_names or ())], rows), False)
+    return REACHED
+
+
+def _overrides(options: argparse.Namespace) -> dict[str, Any]:
+    given = {
+        key: getattr(options, key, None) for key in ("seed", "store", "max_seconds", "workers")
+    }
+    if launched_ranks() == 1:
+        given["workers"] = "auto" if options.workers is None else options.workers
+    elif options.workers is not None:
+        raise InputError("under mpiexec the ranks are the workers; omit --workers")
+    return {key: value for key, value in given.items() if value is not None}
+
+
+@contextlib.contextmanager
+def _created(name: str) -> Iterator[TextIO]:
+    """A new file, which is removed again unless it is written to the end."""
+    try:
+        file = open(name, "x", encoding="utf-8", newline="")  # noqa: SIM115
+    except FileExistsError:
+        raise InputError(f"{name} exists, and is left as it is; give another name") from None
+    except OSError as error:
+        raise InputError(f"cannot write {name}: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+    except BaseException:
+        os.unlink(name)
+        raise
+
+
+@contextlib.contextmanager
+def _output() -> Iterator[TextIO]:
+    try:
+        yield sys.stdout
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough; Python would complain again on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
 
 
 @contextlib.contextmanager
@@ -140,10 +233,8 @@ def _working() -> Iterator[None]:
 def _print(report: Any, as_json: bool) -> None:
     text = json.dumps(report.to_dict(), indent=2, allow_nan=False) if as_json else str(report)
     encoding = sys.stdout.encoding or "utf-8"
-    try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except BrokenPipeError:  # the reader has seen enough; Python would complain again on exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+    with _output() as file:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=file)
 
 
 def _cause(error: BaseException) -> str:

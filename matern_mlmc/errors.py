@@ -14,6 +14,10 @@ class InputError(ValueError):
 class SampleError(ArithmeticError):
     """A sample could not be computed. The run stops, since leaving it out would bias the mean."""
 
+    def __init__(self, message: str = "", sample: int | None = None) -> None:
+        super().__init__(message)
+        self.sample = sample  # which one of the draws, if that is known
+
 
 class SetupError(RuntimeError):
     """The machine lacks something the package needs. The message says how to get it."""

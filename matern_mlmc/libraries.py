@@ -4,9 +4,15 @@ from mpi4py import MPI
 
 import petsc4py
 
-# PETSc's own handlers would turn SIGTERM or a closed pipe into an abort. If the caller has
-# started PETSc already, this does nothing.
-petsc4py.init(["matern_mlmc", "-no_signal_handler"])
+from matern_mlmc import launcher
+
+# PETSc's own handlers would turn SIGTERM or a closed pipe into an abort. It also starts and ends
+# collectively, which ranks that work apart would wait on for ever. If the caller has started PETSc
+# already, this does nothing.
+petsc4py.init(
+    ["matern_mlmc", "-no_signal_handler"],
+    comm=MPI.COMM_SELF if launcher.independent_ranks else None,
+)
 
 from petsc4py import PETSc  # noqa: E402
 

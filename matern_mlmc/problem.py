@@ -26,6 +26,7 @@ _KINDS: dict[str, tuple[type[Quantity], list[str]]] = {  # each with the keys th
 }
 _SOURCES = ["box", "geometry", "meshes"]
 _PADDING = ["padding", "graded_padding"]
+_NOT_KEYS = ["progress", "executor", "workers", "store"]  # these belong to a run, not a problem
 _SECTIONS = {  # the valid keys, and the required ones
     "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
     "field": ([*(f.name for f in fields(Matern)), "sampler", *_PADDING], ["smoothness", "length"]),
@@ -33,7 +34,10 @@ _SECTIONS = {  # the valid keys, and the required ones
         ["source", "wells", "dirichlet", "neumann", "robin", "degree", "refinement", "solver"],
         [],
     ),
-    "estimator": (["method", *(key for key in Options.__annotations__ if key != "progress")], []),
+    "estimator": (
+        ["method", *(key for key in Options.__annotations__ if key not in _NOT_KEYS)],
+        [],
+    ),
 }
 
 

@@ -5,7 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 
-import matern_mlmc as mm
 from matern_mlmc.batched import multigrid, ordering
 from matern_mlmc.batched.cholesky import Cholesky
 from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
@@ -93,5 +92,4 @@ def test_multigrid_never_returns_a_bad_solution_silently(monkeypatch):
     _, solutions = solve_by_multigrid([matrices[0], -matrices[1]], loads)
     assert np.isnan(solutions[1]).all()
     monkeypatch.setattr(multigrid, "MAX_ITERATIONS", 2)
-    with pytest.raises(mm.SampleError, match="did not converge"):
-        solve_by_multigrid(matrices, loads)
+    assert np.isnan(solve_by_multigrid(matrices, loads)[1]).all()

@@ -181,13 +181,6 @@ def test_a_part_without_a_head_is_refused(geometry):
         mm.Diffusion(meshes, UNIFORM, dirichlet={"rim": 0}, quantities={"q": mm.Mean()})
 
 
-def test_a_failed_petsc_solve_is_an_error(square, monkeypatch):
-    monkeypatch.setattr(petsc_solvers, "CHOLESKY", {"pc_type": "none", "ksp_max_it": 1})
-    model = mm.Diffusion(square, FIELD, dirichlet=FLOW, quantities={"q": mm.Mean()}, solver="petsc")
-    with pytest.raises(mm.SampleError, match="did not converge"):
-        values(model, 1)
-
-
 def test_a_killed_compilation_does_not_block_later_runs(square, shared_cache):
     def build():
         return mm.Diffusion(square, UNIFORM, dirichlet=FLOW, quantities={"q": mm.Flux("xmax")})

@@ -1,6 +1,7 @@
 import json
 import logging
 import math
+import time
 
 import error_bars
 import numpy as np
@@ -10,7 +11,6 @@ from scipy.optimize import minimize
 import matern_mlmc as mm
 from matern_mlmc.estimators.allocation import allocate
 from matern_mlmc.estimators.trends import Trend
-from matern_mlmc.runtime import blocks
 from matern_mlmc.runtime.moments import Moments
 
 
@@ -151,7 +151,7 @@ def test_one_level_cannot_vouch_for_its_bias():
 
 def test_a_run_heading_for_days_says_so_early(caplog, monkeypatch):
     clock = iter(np.arange(0, 1e4, 0.01))
-    monkeypatch.setattr(blocks.time, "perf_counter", lambda: next(clock))
+    monkeypatch.setattr(time, "perf_counter", lambda: next(clock))
 
     def stop_once_warned(progress):
         if caplog.records:
@@ -205,7 +205,7 @@ def test_a_failed_sample_stops_the_run_and_is_named():
         return values
 
     seen = []
-    with pytest.raises(mm.SampleError, match="sample 5 is not finite in block 0 of levels 3 and 2"):
+    with pytest.raises(mm.SampleError, match="sample 5 of block 0 failed on levels 3 and 2"):
         mm.mlmc(function, rmse=0.01, progress=seen.append)
     assert seen[-1].result.levels[-1].index == (2,)
 

@@ -130,7 +130,7 @@ def test_a_damaged_entry_is_made_again(empty_cache, caplog):
         return {"x": np.arange(1000)}
 
     cache.cached("test", "key", make)
-    (path,) = empty_cache.iterdir()
+    (path,) = empty_cache.glob("*.npz")
     path.write_bytes(path.read_bytes()[:500])
     assert cache.cached("test", "key", make)["x"].sum() == 499500
     assert "made again" in caplog.text
@@ -144,4 +144,4 @@ def test_an_interrupted_write_leaves_no_entry(empty_cache, monkeypatch):
 
     monkeypatch.setattr(np, "savez", fail)
     assert cache.cached("test", "key", lambda: {"x": np.ones(1)})["x"] == 1
-    assert not list(empty_cache.iterdir())
+    assert not list(empty_cache.glob("test*"))

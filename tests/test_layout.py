@@ -6,7 +6,7 @@ from pathlib import Path
 import matern_mlmc as mm
 
 PACKAGE = Path(mm.__file__).parent
-BASICS = {"arrays", "cache", "decoding", "errors", "libraries", "text"}
+BASICS = {"arrays", "cache", "child", "decoding", "errors", "launcher", "libraries", "text"}
 # What each part may import, beside the basics and what those parts may import.
 BELOW = {
     "__main__": {"cli"},

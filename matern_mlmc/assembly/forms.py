@@ -6,6 +6,8 @@ import functools
 import logging
 import os
 import shutil
+import struct
+import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,7 +16,6 @@ import cffi
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
-from filelock import FileLock
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
@@ -25,9 +26,24 @@ log = logging.getLogger(__name__)
 
 def compile_form(form: ufl.Form) -> fem.Form:
     with _locked_folder() as folder:
+        build = functools.partial(
+            fem.form, _sharing_subdomains(form), jit_options={"cache_dir": folder}
+        )
         try:
-            return fem.form(_sharing_subdomains(form), jit_options={"cache_dir": folder})
-        except (cffi.VerificationError, RuntimeError) as error:
+            try:
+                return build()
+            except ImportError as error:
+                log.warning(
+                    "A compiled form cannot be loaded (%s); forms are compiled again.", error
+                )
+                for path in folder.glob("libffcx*"):
+                    path.unlink()
+                return build()
+        except (cffi.VerificationError, RuntimeError, OSError) as error:
+            if shutil.disk_usage(folder).free < 1 << 20:
+                raise SetupError(
+                    f"the disk of {folder} is full; free some space or set MATERN_MLMC_CACHE"
+                ) from None
             if "CompileError" not in str(error) and "LinkError" not in str(error):
                 raise
             raise SetupError(
@@ -65,19 +81,38 @@ def _locked_folder() -> Iterator[Path]:
     after ten seconds. Under our lock, which ends with its process, such a file is a leftover.
     """
     folder = _writable(cache.folder() / "forms")
-    with FileLock(folder / "lock"):
+    with cache.locked(folder / "lock"):
         names = set(os.listdir(folder))
+        stale = {name[:-2] for name in names if name[-2:] == ".c" and f"{name}.cached" not in names}
+        stale |= {n.partition(".")[0] for n in names if n[-3:] == ".so" and not _whole(folder / n)}
         for name in names:
-            if name.endswith(".c") and f"{name}.cached" not in names:
+            if name.partition(".")[0] in stale:
                 (folder / name).unlink()
         yield folder
+
+
+@functools.cache
+def _inspect(path: Path, size: int) -> bool:
+    with open(path, "rb") as file:
+        header = file.read(64)
+    if header[:5] != b"\x7fELF\x02" or len(header) < 64:
+        return sys.platform != "linux"
+    # A 64-bit ELF file ends with its table of sections, which the header locates.
+    offset, entry, count = struct.unpack_from("=Q10xHH", header, 40)
+    return size >= offset + entry * count
+
+
+def _whole(library: Path) -> bool:
+    """Loading a library that is cut short would end the process with a bus error."""
+    return _inspect(library, library.stat().st_size)
 
 
 @functools.cache
 def _writable(folder: Path) -> Path:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        with tempfile.TemporaryFile(dir=folder) as file:
+            file.write(bytes(1 << 20))  # a full disk is as bad
     except OSError as error:
         log.warning("Cannot write to %s (%s); forms are compiled anew in each run.", folder, error)
         folder = Path(tempfile.mkdtemp(prefix="matern_mlmc-"))

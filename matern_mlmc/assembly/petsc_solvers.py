@@ -40,6 +40,10 @@ def for_any() -> PetscOptions:
     }
 
 
+def for_last_resort() -> PetscOptions:
+    return {**for_any(), "snes_max_it": 200, "snes_rtol": 1e-9, "snes_divergence_tolerance": 1e12}
+
+
 def destroy_with(owner: object, *objects: Any) -> None:
     """Free PETSc objects along with `owner`. Left to themselves they hold on to communicators."""
     for each in objects:

@@ -27,7 +27,11 @@ _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compile on first use and keep the code on disk. Division by zero gives inf, as in NumPy."""
-    return cast(F, numba.njit(cache=True, error_model="numpy", nogil=True)(function))
+    options = {"error_model": "numpy", "nogil": True}
+    try:
+        return cast(F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder can be written to
+        return cast(F, numba.njit(**options)(function))
 
 
 class _LanesType(types.Type):

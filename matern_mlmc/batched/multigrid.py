@@ -13,7 +13,6 @@ from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.cholesky import Cholesky
 from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store, zero
 from matern_mlmc.batched.sparse import LinearMap, Pattern, dot, multiply
-from matern_mlmc.errors import SampleError
 
 TOLERANCE = 1e-10  # on the error's energy norm, relative to that of the first guess
 MAX_ITERATIONS = 500
@@ -67,7 +66,10 @@ class Multigrid:
         return Operators(matrices, self._coarsest.factorise(matrices[-1]))
 
     def solve(self, operators: Operators, b: Floats, x: Floats) -> int:
-        """Improve the guess in the pack `x` until it solves A x = b. Return the iterations."""
+        """Improve the guess in the pack `x` until it solves A x = b. Return the iterations.
+
+        A sample that does not converge gets NaN, for the caller to solve another way.
+        """
         matrix = (*self._pattern, operators.values[0])
         residual, direction, product = (empty(*b.shape) for _ in range(3))
         work = [[empty(each.pattern.size, LANES) for _ in range(2)] for each in self._levels]
@@ -80,18 +82,18 @@ class Multigrid:
             energy = dot(residual[None], correction[None])
             if iteration == 0:
                 target = TOLERANCE**2 * energy
-            # A lane rests once it is done, so a sample does not depend on its neighbours. A NaN
-            # counts as done: it reaches `x` here, and the run reports it with its sample.
+            # A lane rests once it is done or NaN, so a sample does not depend on its neighbours.
             active = energy > target
             if not active.any():
-                x[:, ~np.isfinite(energy[0])] = np.nan
+                x[:, ~(np.isfinite(energy[0]) & (energy[0] >= 0))] = np.nan
                 return iteration
             _turn(_ratio(energy, previous, active & (previous > 0)), correction, direction)
             multiply(*matrix, direction, product)
             step = _ratio(energy, dot(direction[None], product[None]), active)
             _advance(step, direction, product, x, residual)
             previous = energy
-        raise SampleError(f"multigrid did not converge in {MAX_ITERATIONS} iterations")
+        x[:, active[0]] = np.nan
+        return MAX_ITERATIONS
 
     def _cycle(
         self, operators: Operators, work: list[list[Floats]], depth: int, b: Floats

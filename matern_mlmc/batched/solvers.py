@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.cholesky import Cholesky
@@ -32,14 +33,16 @@ def fixed_solvers(matrices: Sequence[sp.csr_array]) -> list[Callable[[Floats], F
     # Multigrid suits the least shifted matrix, and is quicker still on the others.
     multigrid = Multigrid(min(matrices, key=lambda each: each.diagonal().sum()))
 
-    def solve(operators: Operators, loads: Floats) -> Floats:
+    def solve(matrix: sp.csr_array, operators: Operators, loads: Floats) -> Floats:
         solutions = empty(*loads.shape)
         solutions[:] = 0.0
         for b, x in zip(loads, solutions, strict=True):
             multigrid.solve(operators, b, x)
+            if (failed := np.isnan(x[0])).any():
+                x[:, failed] = splu(matrix.tocsc()).solve(b[:, failed])
         return solutions
 
-    return [partial(solve, multigrid.operators(each.data)) for each in matrices]
+    return [partial(solve, each, multigrid.operators(each.data)) for each in matrices]
 
 
 class VaryingSolver:

@@ -13,16 +13,17 @@ from functools import partial
 import numpy as np
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, SampleError
+from matern_mlmc.errors import SampleError, SetupError
 from matern_mlmc.estimators import doubts
 from matern_mlmc.estimators.costs import sample_seconds, seconds_to
 from matern_mlmc.estimators.limits import Limits
-from matern_mlmc.estimators.result import Estimate, LevelResult, Progress, Result
+from matern_mlmc.estimators.result import Progress, Result
+from matern_mlmc.estimators.summary import summarise
 from matern_mlmc.estimators.telescope import BASE_SAMPLES, LEVEL_SAMPLES, Plan, Telescope, terms
 from matern_mlmc.estimators.tolerance import Tolerance
 from matern_mlmc.runtime.blocks import Term
-from matern_mlmc.runtime.runner import OutOfTime, Runner
-from matern_mlmc.sampling.model import Model
+from matern_mlmc.runtime.dispatch import OutOfTime
+from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.text import duration
 
 log = logging.getLogger(__name__)
@@ -41,18 +42,15 @@ class AdaptiveRun:
 
     def __init__(
         self,
-        model: Model,
+        runner: Runner,
         tolerance: Tolerance,
         limits: Limits,
         *,
-        seed: int,
         single_level: bool,
         timed_cost: bool,
         progress: Callable[[Progress], None] | None,
     ) -> None:
-        if getattr(model, "directions", 1) != 1:
-            raise InputError(f"this method needs levels, not {model.directions} directions")
-        self._runner = Runner(model, seed, max_seconds=limits.max_seconds, notify=self._notify)
+        self._runner, runner.max_seconds, runner.notify = runner, limits.max_seconds, self._notify
         if self._runner.quantity_names:
             tolerance.by_quantity(self._runner.quantity_names)  # a wrong name fails before set-up
         self._tolerance, self._limits, self._single_level = tolerance, limits, single_level
@@ -72,7 +70,9 @@ class AdaptiveRun:
                 pass
         except OutOfTime:
             reason = f"The time limit of {self._limits.max_seconds:g} s was reached."
-        except (SampleError, MemoryError, KeyboardInterrupt):
+            if self._tolerance.is_open and self._finest - self._first >= 2:
+                reason = ""  # the budget was all that was asked for, and the error is known
+        except (SampleError, SetupError, MemoryError, KeyboardInterrupt):
             if self._so_far:  # the callback gets all that was finished
                 self._so_far = self._result(self._telescope())
                 self._notify("Stopped")
@@ -100,6 +100,10 @@ class AdaptiveRun:
         telescope = self._telescope()
         self._so_far = self._result(telescope)
         tolerance = self._absolute(telescope.mean)
+        if self._tolerance.is_open:  # each quantity's error is to be a like share of its spread
+            spread = np.sqrt(telescope.variance(telescope.terms[0]))
+            shares = np.divide(telescope.rmse, spread, out=np.zeros_like(spread), where=spread > 0)
+            tolerance = np.where(spread > 0, shares.max() * spread, telescope.rmse) / 2
         if (telescope.rmse <= tolerance).all():
             if wanted := doubts.wanted_samples(telescope, tolerance):
                 self._runner.extend(
@@ -111,9 +115,9 @@ class AdaptiveRun:
             return f"The bias is unknown: level 0 is the finest that {self._limits.cause}."
 
         goal = np.maximum(0.99 * tolerance, telescope.rmse / 2)
-        plan = self._best_plan(telescope, goal, self._finest + 1)
+        goal, plan = self._affordable(telescope, goal)
         if reason := self._obstacle(telescope, tolerance, plan):
-            return reason
+            return "" if self._tolerance.is_open and telescope.trends else reason
         self._forecast(telescope, tolerance)
         if plan.finest > self._finest and self._sharpen_bias(telescope, goal):
             return None  # the new level may prove needless
@@ -154,6 +158,16 @@ class AdaptiveRun:
         runner.extend(targets | {Term.value(base): BASE_SAMPLES})
         self._base, self._finest = base, finest
 
+    def _affordable(self, telescope: Telescope, goal: Floats) -> tuple[Floats, Plan]:
+        """Loosen the goal until its plan fits most of the time that is left."""
+        left = self._limits.max_seconds - self._runner.seconds
+        while True:
+            plan = self._best_plan(telescope, goal, self._finest + 1)
+            looser = np.maximum(goal, np.minimum(1.1 * goal, 0.97 * telescope.rmse))
+            if (looser == goal).all() or seconds_to(self._runner, plan.targets) < 0.8 * left:
+                return goal, plan
+            goal = looser
+
     def _best_plan(self, telescope: Telescope, goal: Floats, up_to: int) -> Plan:
         """The cheapest plan whose bias fits the goal, or else the one that comes nearest."""
         last = min(up_to, self._limits.max_level)
@@ -173,7 +187,8 @@ class AdaptiveRun:
         work = sum(max(n - runner.samples(t), 0) * runner.work(t) for t, n in plan.targets.items())
         if plan.finest > self._finest:
             work += runner.hints.setup_samples * runner.work(Term.difference(plan.finest))
-        costly = work > _CHEAP_BLOCKS * runner.block_work
+        # A time limit says how much the best possible estimate is worth.
+        costly = work > _CHEAP_BLOCKS * runner.block_work and self._limits.max_seconds == math.inf
         spread = np.sqrt(telescope.variance(telescope.terms[0]))
         relative = self._tolerance.by_quantity(runner.quantity_names)[1]
         for q in np.flatnonzero(telescope.rmse > tolerance):
@@ -202,9 +217,13 @@ class AdaptiveRun:
         goal = self._absolute(np.maximum(np.abs(telescope.mean), telescope.rmse))
         goal = np.maximum(goal, telescope.bias_at(self._limits.max_level))
         left = seconds_to(runner, self._best_plan(telescope, goal, self._limits.max_level).targets)
+        left = math.inf if self._tolerance.is_open else left
         self._end = min(runner.seconds + left, self._limits.max_seconds)
         # The first blocks are small, and overstate the time of a sample.
         warm = sum(tally.seconds for tally in runner.tallies.values()) > 1.0
+        if warm or self._end - runner.seconds > 60:
+            runner.expect(self._end - runner.seconds)
+        warm &= not self._tolerance.is_open
         if warm and self._end - runner.seconds > self._long_run:
             self._long_run = 10 * left
             log.warning(
@@ -226,34 +245,5 @@ class AdaptiveRun:
             self._progress(Progress(activity, self._so_far, left))
 
     def _result(self, telescope: Telescope) -> Result:
-        runner, names = self._runner, self._runner.quantity_names
-
-        def level(term: Term) -> LevelResult:
-            tally, index = runner.tallies[term], term.indices[0]
-            return LevelResult(
-                index,
-                len(term.indices) > 1,
-                runner.hints.cells(index),
-                tally.samples,
-                tally.seconds,
-                runner.work(term),
-                dict(zip(names, tally.total.mean.tolist(), strict=True)),
-                dict(zip(names, tally.total.variance.tolist(), strict=True)),
-            )
-
-        known = 1.0 if telescope.trends else math.nan
-        errors = telescope.rmse * known, telescope.standard_error, telescope.bias * known
-        rows = np.transpose([telescope.mean, *errors, self._absolute(telescope.mean)]).tolist()
-        return Result(
-            method="mc" if self._single_level else "mlmc",
-            converged=False,
-            reason="The run has not finished.",
-            warnings=(*runner.hints.warnings, *doubts.warnings(telescope)),
-            seed=runner.seed,
-            seconds=runner.seconds,
-            setup_seconds=sum(runner.setup_seconds.values()),
-            solver=runner.hints.solver,
-            quantities={name: Estimate(*row) for name, row in zip(names, rows, strict=True)},
-            levels=tuple(map(level, telescope.terms)),
-            pilot_levels=tuple(level(t) for t in runner.tallies if t not in telescope.terms),
-        )
+        method = "mc" if self._single_level else "mlmc"
+        return summarise(telescope, method, self._absolute(telescope.mean))

@@ -1,13 +1,15 @@
 """What samples cost: in the model's unit of work, or in measured seconds."""
 
-from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.runtime.blocks import SMALLEST_BLOCK, Term
 from matern_mlmc.runtime.runner import Runner
 
 
 def sample_seconds(runner: Runner, term: Term) -> float:
     """The time of one sample, from the sampled term that is nearest to it in work."""
     work = runner.work(term)
-    nearest = min(runner.tallies, key=lambda t: max(runner.work(t) / work, work / runner.work(t)))
+    nearest = min(
+        sorted(runner.tallies), key=lambda t: max(runner.work(t) / work, work / runner.work(t))
+    )
     measured = term if term in runner.tallies else nearest
     tally = runner.tallies[measured]
     return max(tally.seconds, 1e-9) / tally.samples * work / runner.work(measured)
@@ -18,6 +20,7 @@ def seconds_to(runner: Runner, targets: dict[Term, float]) -> float:
     seconds = 0.0
     for term, target in targets.items():
         samples = max(target - runner.samples(term), 0)
+        samples /= min(runner.workers, max(samples / SMALLEST_BLOCK, 1))
         if term not in runner.tallies and len(term.indices) > 1:
             samples += runner.hints.setup_samples
         seconds += samples * sample_seconds(runner, term)

@@ -4,16 +4,18 @@ import dataclasses
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
-from matern_mlmc.errors import InputError, integer
+from matern_mlmc.errors import InputError, integer, known_options
+from matern_mlmc.estimators.costs import seconds_to
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import FORMAT_VERSION, Progress, for_json
 from matern_mlmc.estimators.telescope import terms
 from matern_mlmc.estimators.trends import fit_decay
 from matern_mlmc.runtime.runner import Runner, Tally
+from matern_mlmc.runtime.session import RunOptions, run_session
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Model
 from matern_mlmc.text import figure, printable, table
@@ -98,33 +100,42 @@ def check(
     *,
     max_level: int | None = None,
     samples: int | None = None,
-    seed: int = 0,
     progress: Callable[[Progress], None] | None = None,
+    **options: Unpack[RunOptions],
 ) -> Check:
     """Sample levels 0 to `max_level`, and report how they converge and whether they telescope.
 
     By default there are up to five levels, with 2,000 samples each, or fewer on costly ones.
+    The other options are `mlmc`'s seed, workers, executor, store and max_memory.
     """
-    model = as_model(model)
-    notify = (lambda activity: progress(Progress(activity))) if progress else (lambda _: None)
-    runner = Runner(model, seed, notify=notify)
-    summed = terms(0, _finest(runner, max_level))
+    known_options(options, RunOptions)
+
+    def estimate(runner: Runner) -> Check:
+        if progress:
+            runner.notify = lambda activity: progress(Progress(activity))
+        return _check(runner, _finest(runner, max_level, options.get("max_memory")), samples)
+
+    return run_session(as_model(model), {**options, "check": (max_level, samples)}, estimate)
+
+
+def _check(runner: Runner, finest: int, samples: int | None) -> Check:
+    summed = terms(0, finest)
     affordable = {term: _DEFAULT_BLOCKS * runner.block_work / runner.work(term) for term in summed}
-    if samples is None:
-        runner.extend({term: min(max(count, 32), 2000) for term, count in affordable.items()})
-    else:
-        runner.extend(dict.fromkeys(summed, integer("samples", samples, least=2)))
+    targets = {term: min(max(count, 32.0), 2000) for term, count in affordable.items()}
+    if samples is not None:
+        targets = dict.fromkeys(summed, integer("samples", samples, least=2))
+    runner.extend(dict.fromkeys(summed[:3], 1))
+    runner.expect(seconds_to(runner, targets))
+    runner.extend(targets)
 
     tallies = [runner.tallies[term] for term in summed]
     costs = tuple(
-        LevelCost(
-            t.indices[0], runner.hints.cells(t.indices[0]), x.samples, x.seconds, runner.work(t)
-        )
+        LevelCost(t.indices[0], runner.cells(t.indices[0]), x.samples, x.seconds, runner.work(t))
         for t, x in zip(summed, tallies, strict=True)
     )
     times = np.array([tally.seconds / tally.samples for tally in tallies])
     quantities = {name: _quantity(tallies, q) for q, name in enumerate(runner.quantity_names)}
-    warnings = [*runner.hints.warnings]
+    warnings = runner.warnings
     for name, quantity in quantities.items():
         for level, statistics in enumerate(quantity.levels):
             if statistics.telescoping > 1:
@@ -135,8 +146,8 @@ def check(
     return Check(runner.seed, -_rate(times, 0 * times), costs, quantities, tuple(warnings))
 
 
-def _finest(runner: Runner, max_level: int | None) -> int:
-    limits = Limits.of(runner.hints, max_level=4 if max_level is None else max_level)
+def _finest(runner: Runner, max_level: int | None, max_memory: float | None) -> int:
+    limits = Limits.of(runner.hints, 0, 4 if max_level is None else max_level, None, max_memory)
     if max_level is None:
         affordable = (
             level

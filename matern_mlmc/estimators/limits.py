@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from matern_mlmc.errors import InputError, integer, number
 from matern_mlmc.runtime.blocks import Term
-from matern_mlmc.runtime.memory import usable_bytes
+from matern_mlmc.runtime.resources import usable_bytes
 from matern_mlmc.sampling.model import Hints
 
 _DEEPEST = 20  # the default for a model with no limit of its own

@@ -1,25 +1,25 @@
 """Monte Carlo and multilevel Monte Carlo to a root mean square error."""
 
 from collections.abc import Callable
-from typing import TypedDict, Unpack
+from typing import Unpack
 
-from matern_mlmc.errors import choice, known_options
+from matern_mlmc.errors import InputError, choice, known_options
 from matern_mlmc.estimators.adaptive import AdaptiveRun
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import Progress, Result
 from matern_mlmc.estimators.tolerance import Target, Tolerance
+from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.runtime.session import RunOptions, run_session
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Model, hints_of
 
 
-class Options(TypedDict, total=False):
+class Options(RunOptions, total=False):
     rmse: Target
     relative_rmse: Target
-    seed: int
     min_level: int
     max_level: int | None
     max_seconds: float | None
-    max_memory: float | None
     cost: str
     progress: Callable[[Progress], None] | None
 
@@ -37,8 +37,12 @@ def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
         relative_rmse: likewise, as a share of the mean.
         seed: one seed gives one result. The default is 0.
         min_level, max_level: the range of levels that the estimate may use.
-        max_seconds: the wall time after which no new block is begun.
-        max_memory: in GB. The default is 80% of the machine's.
+        max_seconds: a budget of wall time. It caps the tolerance, or replaces it.
+        max_memory: in GB, for all workers on a machine. The default is 80% of its memory.
+        workers: the number of processes, or "auto" for all cores if the run proves long. By
+            default this process alone or, under mpiexec, all ranks.
+        executor: a `concurrent.futures.Executor` or a Dask client to run blocks on instead.
+        store: a file that keeps the finished blocks. A run takes from it all that it can.
         cost: "work" spreads samples by the model's own count. "time" spreads them by the clock,
             and so gives another result in every run.
         progress: called with a `Progress` before each block.
@@ -70,12 +74,15 @@ def _run(source: Model | LevelFunction, options: Options, *, single_level: bool)
         options.get("max_seconds"),
         options.get("max_memory"),
     )
-    return AdaptiveRun(
-        model,
-        tolerance,
-        limits,
-        seed=options.get("seed", 0),
-        single_level=single_level,
-        timed_cost=timed_cost,
-        progress=options.get("progress"),
-    ).run()
+    if tolerance.is_open and options.get("max_seconds") is None:
+        raise InputError("give a tolerance, rmse or relative_rmse, or a time budget, max_seconds")
+    if getattr(model, "directions", 1) != 1:
+        raise InputError(f"this method needs levels, not {model.directions} directions")
+
+    def estimate(runner: Runner) -> Result:
+        kinds = {"single_level": single_level, "timed_cost": timed_cost}
+        return AdaptiveRun(
+            runner, tolerance, limits, progress=options.get("progress"), **kinds
+        ).run()
+
+    return run_session(model, {**options, "single_level": single_level}, estimate)

@@ -55,6 +55,8 @@ class Result:
     seconds: float
     setup_seconds: float  # the part of `seconds` spent on meshes, couplings and compiling
     solver: str | None
+    workers: int  # that the run could use
+    reused_samples: int  # from the store
     quantities: Mapping[str, Estimate]
     levels: tuple[LevelResult, ...]  # their means add up to the estimate
     pilot_levels: tuple[LevelResult, ...]  # sampled only to choose levels and estimate the bias
@@ -71,7 +73,11 @@ class Result:
 
     def __str__(self) -> str:
         verdict = "Tolerance reached" if self.converged else "Tolerance NOT reached"
+        if self.converged and all(q.tolerance == math.inf for q in self.quantities.values()):
+            verdict = "Best estimate for the time given,"
         solver = f", {self.solver} solver" if self.solver else ""
+        solver += f", {self.workers} workers" * (self.workers > 1)
+        solver += f", {self.reused_samples:,} stored samples" * (self.reused_samples > 0)
         lines = [
             f"{verdict} in {duration(self.seconds)}, of which set-up "
             f"{duration(self.setup_seconds)} ({self.method}, seed {self.seed}{solver})."

@@ -21,8 +21,7 @@ class Tolerance:
         if not any(x is None or isinstance(x, Mapping) for x in (rmse, relative_rmse)):
             raise InputError("give rmse or relative_rmse, not both, or make one a table")
         self._targets = _checked("rmse", rmse), _checked("relative_rmse", relative_rmse)
-        if not any(self._targets):
-            raise InputError("give a tolerance: rmse or relative_rmse")
+        self.is_open = not any(self._targets)
         if both := self._targets[0].keys() & self._targets[1].keys():
             raise InputError(f"the quantity {both.pop()!r} has both an rmse and a relative_rmse")
 

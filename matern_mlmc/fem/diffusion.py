@@ -77,7 +77,12 @@ class Diffusion(FieldModel):
                     f"the quantity {name!r}: the head at a point well is infinite. Measure it at "
                     "the well's radius, or draw the well as a hole"
                 )
+        self._given = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
         super().__init__(meshes, field, **options)
+
+    def _data(self) -> dict[str, object]:
+        rest = {"source": self._source, "wells": self._wells, "quantity": self._quantities}
+        return {**self._given, **rest}
 
     def _discrete(self, level: Discretisation) -> Discrete:
         u, v = fem.Function(level.space), ufl.TestFunction(level.space)

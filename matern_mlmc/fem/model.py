@@ -1,19 +1,24 @@
 """An equation with a Matérn coefficient on a hierarchy of meshes, as a `Model`."""
 
+import contextlib
 import functools
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import TypedDict, Unpack
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 import scipy.sparse as sp
 from threadpoolctl import ThreadpoolController
 
+from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
-from matern_mlmc.assembly.petsc_solvers import for_definite
+from matern_mlmc.assembly.petsc_solvers import for_definite, for_last_resort
+from matern_mlmc.batched.lanes import LANES
 from matern_mlmc.batched.sparse import LinearMap
-from matern_mlmc.errors import InputError, about, choice, known_options
+from matern_mlmc.errors import InputError, SampleError, about, choice, known_options
 from matern_mlmc.fem.batched_path import BatchedPath
+from matern_mlmc.fem.description import A_FUNCTION, describe
 from matern_mlmc.fem.discretisation import Discretisation
 from matern_mlmc.fem.equation import Discrete, Equation
 from matern_mlmc.fem.forecast import Forecast
@@ -44,6 +49,24 @@ def _threads() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+_lock = threading.RLock()
+
+
+@contextlib.contextmanager
+def _alone() -> Iterator[None]:
+    """PETSc is not safe for threads, and our matrices are too small for BLAS's to pay."""
+    with _lock, _threads().limit(limits=1):
+        yield
+
+
+def _rebuild(kind: type["FieldModel"], state: dict[str, Any], *recipe: Any) -> "FieldModel":
+    meshes, field, options = recipe
+    model = object.__new__(kind)
+    vars(model).update(state)
+    FieldModel.__init__(model, meshes, field, **options)
+    return model
+
+
 class FieldModel(ABC):
     """Each level is set up when it is first needed; level 0 at once, so that errors come early.
 
@@ -58,6 +81,7 @@ class FieldModel(ABC):
         self, meshes: MeshHierarchy, field: Matern, **options: Unpack[ModelOptions]
     ) -> None:
         known_options(options, ModelOptions)
+        self._recipe = dict(vars(self)), meshes, field, options
         solver = options.get("solver")
         self._solver = None if solver is None else choice("solver", solver, ["batched", "petsc"])
         resolutions = Resolutions(meshes, options.get("degree", 1), options.get("refinement", "h"))
@@ -75,10 +99,17 @@ class FieldModel(ABC):
             )
         self.why_not_batched: str | None = None
         self._levels: dict[int, tuple[LinearMap, Path]] = {}
+        self._last_resorts: dict[int, tuple[PlainPath, Floats]] = {}
         self._names: list[str] = []
-        self._set_up(0)
+        with _alone():
+            self._set_up(0)
         self._forecast = Forecast(self._sampler)
+        description = describe("", {"field": field, **self._data()})
+        description |= {"degree": resolutions.degree(0), "by_degree": resolutions.by_degree}
         self.hints = Hints(
+            description=description,
+            fully_described=A_FUNCTION not in description.values(),
+            fingerprint=self._fingerprint,
             quantity_names=self._names,
             max_level=resolutions.max_level,
             trusted_level=self._forecast.trusted_level(),
@@ -95,24 +126,57 @@ class FieldModel(ABC):
     @abstractmethod
     def _discrete(self, level: Discretisation) -> Discrete: ...
 
+    @abstractmethod
+    def _data(self) -> dict[str, object]:
+        """All that states the equation and its quantities."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker gets what the model was made from, and sets up its own levels."""
+        return _rebuild, (type(self), *self._recipe)
+
     def work(self, indices: Sequence[Index]) -> float:
         return self._forecast.work([level for (level,) in indices])
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
         levels = self._prepare(indices)
-        steps, chunks = [self._levels[level] for level in levels], []
-        # The matrices are too small for threads to pay. An overflow shows in the values.
-        with _threads().limit(limits=1), np.errstate(all="ignore"):
+        chunks, done = [], 0
+        with _alone(), np.errstate(all="ignore"):  # an overflow shows in the values
             for samples, fields in self._sampler.sample(levels, draws):
-                pairs = zip(steps, fields, strict=True)
-                chunks.append([path(scale(z), samples) for (scale, path), z in pairs])
+                pairs = zip(levels, fields, strict=True)
+                chunks.append([self._solve(level, z, samples, done) for level, z in pairs])
+                done += samples
         values = np.concatenate(chunks, axis=1).swapaxes(0, 1)
         return values[:, [levels.index(level) for (level,) in indices]]
+
+    def _solve(self, level: int, unit_fields: Floats, samples: int, first: int) -> Floats:
+        scale, path = self._levels[level]
+        values = path(fields := scale(unit_fields), samples)
+        for sample in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
+            robust, typical = self._last_resort(level)
+            try:
+                values[sample] = robust.persist(fields[sample // LANES, :, sample % LANES], typical)
+            except SampleError as error:
+                cause = f"the solver failed on level {level}, and so did the robust one: {error}"
+                raise SampleError(cause, first + sample) from None
+            self._warn("Some solves failed, and were done again with a slower, robust solver.")
+        return values
+
+    def _last_resort(self, number: int) -> tuple[PlainPath, Floats]:
+        if number not in self._last_resorts:
+            level = Discretisation(number, self._sampler.resolutions, self._warn)
+            path = PlainPath(self._discrete(level), definite=False, options=for_last_resort())
+            self._last_resorts[number] = path, level.field_map(self._sampler.field)[1]
+        return self._last_resorts[number]
+
+    def _fingerprint(self, index: Index) -> str:
+        resolutions, (level,) = self._sampler.resolutions, index
+        padded = self._sampler.padded[resolutions.mesh_level(level)]
+        return cache.digest(padded.digest, *resolutions.mesh(level).to_entry().values())
 
     def _prepare(self, indices: Sequence[Index]) -> list[int]:
         """Set up the levels and their coupling, and return them from fine to coarse."""
         levels = sorted({level for (level,) in indices}, reverse=True)
-        with _threads().limit(limits=1):
+        with _alone():
             for level in levels:
                 if level not in self._levels:
                     with about(f"level {level}"):
@@ -175,3 +239,6 @@ class FormModel(FieldModel):
 
     def _discrete(self, level: Discretisation) -> Discrete:
         return Discrete.of(self._equation(Level(level)), level)
+
+    def _data(self) -> dict[str, object]:
+        return {"equation": self._equation}

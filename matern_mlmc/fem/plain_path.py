@@ -1,5 +1,6 @@
 """The plain path, which serves any form and is the reference: DOLFINx and PETSc, once a sample."""
 
+import contextlib
 from typing import Any
 
 from matern_mlmc.libraries import PETSc
@@ -14,7 +15,10 @@ from matern_mlmc.assembly import petsc_solvers
 from matern_mlmc.assembly.forms import compile_form
 from matern_mlmc.assembly.petsc_solvers import PetscOptions, Solver, destroy_with
 from matern_mlmc.batched.lanes import from_batch
+from matern_mlmc.errors import SampleError
 from matern_mlmc.fem.equation import Discrete
+
+_STEPS = 16  # from the typical field to a sample that defeats the solver
 
 
 class PlainPath:
@@ -44,15 +48,35 @@ class PlainPath:
             options = options or petsc_solvers.for_definite(dimension, len(self._u), fixed=False)
             self._solver = Solver.linear(self._matrix, {**options, **problem.petsc_options})
         else:
-            options = {**petsc_solvers.for_any(), **problem.petsc_options}
+            options = options or {**petsc_solvers.for_any(), **problem.petsc_options}
             self._solver = Solver.newton(self._matrix, self._f, self._update, options)
 
     def __call__(self, fields: Floats, samples: int) -> Floats:
-        """The quantities, of shape (samples, quantities), for a batch of the field."""
-        return np.array([self._sample(each) for each in from_batch(fields, samples)])
+        """The quantities (samples, quantities) for a batch of the field; NaN if a solve fails."""
+        values = np.full((samples, len(self._outputs)), np.nan)
+        for row, field in zip(values, from_batch(fields, samples), strict=True):
+            self._u[:] = self._problem.start
+            with contextlib.suppress(SampleError):
+                self._solve(field)
+                row[:] = self._quantities()
+        return values
 
-    def _sample(self, field: Floats) -> list[Any]:
-        self._field[:], self._u[:] = field, self._problem.start
+    def persist(self, field: Floats, typical: Floats) -> Floats:
+        """One sample's quantities, or `SampleError`. If the solver fails from the first guess, it
+        is led there in steps from the `typical` field."""
+        self._u[:] = self._problem.start
+        try:
+            self._solve(field)
+        except SampleError:
+            self._u[:] = self._problem.start
+            for share in np.linspace(0, 1, _STEPS + 1):
+                self._solve(typical + share * (field - typical))
+        if not np.isfinite(values := np.array(self._quantities())).all():
+            raise SampleError("a quantity is not finite")
+        return values
+
+    def _solve(self, field: Floats) -> None:
+        self._field[:] = field
         if self._definite:
             self._assemble_matrix()
             self._assemble_residual(self._f)
@@ -63,6 +87,7 @@ class PlainPath:
             self._solver.solve(None, self._x)
             self._u[:] = self._x.array_r
 
+    def _quantities(self) -> list[Any]:
         if any(output.reaction is not None for output in self._outputs):
             self._assemble_residual()
         return [

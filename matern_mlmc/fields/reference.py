@@ -4,10 +4,12 @@ from matern_mlmc.libraries import PETSc
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.assembly.petsc_solvers import PetscOptions, Solver, destroy_with
 from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
+from matern_mlmc.errors import SampleError
 
 
 class PetscSolver:
@@ -15,6 +17,7 @@ class PetscSolver:
 
     def __init__(self, matrix: sp.csr_array, options: PetscOptions) -> None:
         matrix.sort_indices()
+        self._matrix = matrix
         pattern = (each.astype(PETSc.IntType) for each in (matrix.indptr, matrix.indices))
         operator = PETSc.Mat().createAIJ(
             matrix.shape, csr=(*pattern, matrix.data), comm=PETSc.COMM_SELF
@@ -28,6 +31,9 @@ class PetscSolver:
         samples = np.array(from_batch(loads, len(loads) * LANES), order="C")
         for sample in samples:
             self._b.setArray(sample)
-            self._solver.solve(self._b, self._x)
-            sample[:] = self._x.array_r
+            try:
+                self._solver.solve(self._b, self._x)
+                sample[:] = self._x.array_r
+            except SampleError:
+                sample[:] = splu(self._matrix.tocsc()).solve(sample)
         return to_batch(samples)

@@ -26,6 +26,7 @@ class Mesher:
     def __init__(self, source: Source, name: str, coarsest_size: float | None) -> None:
         self._source, self._failure = source, f"{name} cannot be meshed"
         self._fingerprint = self._current_fingerprint()
+        self._prefix = "" if self._fingerprint else cache.temporary_token()
         with about(self._failure):
             survey = cache.cached(
                 "survey", self._key(), lambda: gmsh_process.run("gmsh_jobs.survey", source=source)
@@ -81,8 +82,8 @@ class Mesher:
         except OSError as error:
             raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
 
-    def _key(self, *parts: object) -> str | None:
-        return self._fingerprint and cache.digest(self._fingerprint, gmsh_version(), *parts)
+    def _key(self, *parts: object) -> str:
+        return self._prefix + cache.digest(self._fingerprint, gmsh_version(), *parts)
 
 
 def require_coarse(extents: np.ndarray, size: float) -> None:

@@ -130,6 +130,11 @@ class MeshHierarchy:
             raise InputError(f"{name} is curved, and nested levels would keep level 0's corners")
         return cls([mesher(0)], mesher=None if nested else mesher, warnings=mesher.warnings)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For workers, which find finer levels in the cache."""
+        first = {level: self[level] for level in range(self.given_level + 1)}
+        return vars(self) | {"_meshes": first, "originals": {}}
+
     def __getitem__(self, level: int) -> DomainMesh:
         if integer("a level", level) not in self._meshes:
             if self.max_level is not None:

@@ -1,21 +1,17 @@
 """Blocks of samples: the unit of work, with a size and a random stream fixed in advance."""
 
-import time
 from dataclasses import dataclass
 
-import numpy as np
-
-from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, SampleError
+from matern_mlmc.errors import SampleError
 from matern_mlmc.sampling.draws import RandomDraws
-from matern_mlmc.sampling.model import Index, Model
+from matern_mlmc.sampling.model import Index
 
 SMALLEST_BLOCK = 8
 LARGEST_BLOCK = 1 << 14
 _BLOCKS_A_DOUBLING = 8  # so that whole blocks overshoot a target by an eighth at most
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, order=True)
 class Term:
     """A signed sum of a model's values at some indices, all from one realisation."""
 
@@ -45,6 +41,20 @@ class Block:
         levels = [level for index in self.term.indices for level in index]
         return RandomDraws(self.samples, seed, (len(levels), *levels, self.number))
 
+    def failure(self, seed: int, cause: str, sample: int | None = None) -> SampleError:
+        """The error for this block, or a sample of it, with the way to run that again."""
+        levels = [level for (level,) in self.term.indices]
+        place = {"block": self.number, "sample": sample, "seed": seed}
+        place = {name: value for name, value in place.items() if value is not None}
+        flags = " ".join(f"--{name} {value}" for name, value in place.items())
+        keywords = ", ".join(f"{name}={value}" for name, value in place.items())
+        return SampleError(
+            f"{'a sample' if sample is None else f'sample {sample}'} of block {self.number} failed "
+            f"on {self.term}: {cause}. To replay it: matern-mlmc replay FILE --levels "
+            f"{' '.join(map(str, levels))} {flags}, or replay(model, {levels}, {keywords})",
+            sample,
+        )
+
 
 def block_size(number: int, largest: float, *, known_cheap: bool) -> int:
     """Blocks start small, so that a costly model is not oversampled, and grow up to `largest`.
@@ -54,24 +64,3 @@ def block_size(number: int, largest: float, *, known_cheap: bool) -> int:
     cap = max(int(min(largest, LARGEST_BLOCK)) // SMALLEST_BLOCK, 1)
     first = max(cap // 64, 1) if known_cheap else 1
     return SMALLEST_BLOCK * min(cap, first << min(number // _BLOCKS_A_DOUBLING, 20))
-
-
-def run_block(model: Model, block: Block, seed: int) -> tuple[Floats, float]:
-    """The block's values, of shape (samples, indices, quantities), and the seconds they took."""
-    place = f"block {block.number} of {block.term}, with seed {seed}"
-    started = time.perf_counter()
-    try:
-        values = np.asarray(model.evaluate(block.term.indices, block.draws(seed)), dtype=float)
-    except SampleError as error:
-        raise SampleError(f"a sample failed in {place}: {error}") from error
-    seconds = time.perf_counter() - started
-    expected = (block.samples, len(block.term.indices))
-    if values.ndim != 3 or values.shape[:2] != expected or not values.size:
-        raise InputError(
-            f"the model must return shape (samples, indices, quantities), here "
-            f"({expected[0]}, {expected[1]}, any), not {values.shape}"
-        )
-    failed = np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))
-    if len(failed):
-        raise SampleError(f"sample {failed[0]} is not finite in {place}")
-    return values, seconds

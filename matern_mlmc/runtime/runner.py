@@ -2,16 +2,22 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
-import numpy as np
-
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, integer, number
-from matern_mlmc.runtime.blocks import LARGEST_BLOCK, Block, Term, block_size, run_block
+from matern_mlmc.runtime import identity
+from matern_mlmc.runtime.blocks import LARGEST_BLOCK, Block, Term, block_size
+from matern_mlmc.runtime.dispatch import Backlog, Dispatcher
+from matern_mlmc.runtime.executors import Slot, WorkerProcess
+from matern_mlmc.runtime.jobs import Outcome
 from matern_mlmc.runtime.moments import Moments
-from matern_mlmc.sampling.model import Model, hints_of
+from matern_mlmc.runtime.resources import usable_bytes
+from matern_mlmc.runtime.store import Store
+from matern_mlmc.sampling.model import Index, Model, hints_of
+
+_WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes
 
 
 @dataclass(frozen=True)
@@ -34,32 +40,47 @@ class Tally:
         return self.moments[1 + position]
 
 
-class OutOfTime(Exception):
-    """The deadline has passed. The tallies hold every block that was finished."""
-
-
 class Runner:
-    """Runs blocks in order, so that a term's first n samples depend on the seed alone."""
+    """Tallies blocks in their order, whoever ran them and when, so that a seed has one result.
 
-    def __init__(
-        self,
-        model: Model,
-        seed: int,
-        *,
-        max_seconds: float = math.inf,
-        notify: Callable[[str], None] = lambda activity: None,
-    ) -> None:
+    It runs them in this process, without a store, unless `session` has arranged otherwise.
+    """
+
+    def __init__(self, model: Model, seed: int, *, store: Store | None = None) -> None:
         self.model, self.hints = model, hints_of(model)
-        self.seed = integer("seed", seed)
+        self.seed, self._store = integer("seed", seed), store
         self.tallies: dict[Term, Tally] = {}
-        self.setup_seconds: dict[Term, float] = {}
+        self.setup_seconds: dict[Term, float] = defaultdict(float)  # the longest of any worker
         self.quantity_names = list(self.hints.quantity_names or [])
-        self._started, self._max_seconds, self._notify = time.perf_counter(), max_seconds, notify
+        self.reused = 0  # samples from the store
+        self.max_seconds = math.inf
+        self.notify: Callable[[str], None] = lambda activity: None
+        self.memory: dict[str, float] = defaultdict(usable_bytes)  # by host
+        self.dispatcher = Dispatcher(
+            model, seed, lambda host: self.memory[host], keep_values=store is not None
+        )
+        self.spare_workers = 0  # processes to start if the run proves long
+        self._started = time.perf_counter()
         self._work: dict[Term, float] = {}
+        self._early: dict[tuple[Term, int], Outcome] = {}  # finished before their turn
+        self._meshes = dict(store.meshes) if store else {}
+        self._warnings = dict.fromkeys(store.facts.get("warnings", ()) if store else ())
+        if store:
+            identity.require_match(store, self.dispatcher.local)
+            self._facts = identity.facts(self.dispatcher.local) | store.facts
 
     @property
     def seconds(self) -> float:
         return time.perf_counter() - self._started
+
+    @property
+    def workers(self) -> int:
+        return self.spare_workers or len(self.dispatcher.slots)
+
+    @property
+    def warnings(self) -> list[str]:
+        """The model's, from wherever it ran."""
+        return [*dict.fromkeys(self.hints.warnings) | self._warnings]
 
     @property
     def block_work(self) -> float:
@@ -74,45 +95,64 @@ class Runner:
     def samples(self, term: Term) -> int:
         return self.tallies[term].samples if term in self.tallies else 0
 
+    def cells(self, index: Index) -> int | None:
+        return self._meshes[index][0]
+
+    def block(self, term: Term, number: int) -> Block:
+        largest = self.block_work / self.work(term)
+        size = block_size(number, largest, known_cheap=bool(self.hints.block_work))
+        return Block(term, number, size)
+
+    def expect(self, seconds: float) -> None:
+        """Take note of a forecast of the time to come, on all workers."""
+        if self.spare_workers and seconds * self.spare_workers > _WORTH_WORKERS:
+            count, self.spare_workers = self.spare_workers, 0
+            self.dispatcher.use([Slot(WorkerProcess()) for _ in range(count)])
+
     def extend(self, targets: Mapping[Term, float], *, finish: bool = False) -> None:
-        """Sample until each term has its target. With `finish`, the deadline does not apply."""
-        for block in self._schedule(targets):
-            if not finish and self.seconds >= self._max_seconds:
-                raise OutOfTime
-            self._prepare(block.term)
-            self._notify(f"Sampling {block.term}")
-            self._record(block, *run_block(self.model, block, self.seed))
+        """Sample until each term has its target, or raise `OutOfTime`, unless told to `finish`."""
+        backlogs = {
+            term: Backlog(self._missing(term, targets[term]), targets[term] - self.samples(term))
+            for term in sorted(targets, key=self.work, reverse=True)
+        }
+        deadline = math.inf if finish else self._started + self.max_seconds
+        for block, outcome in self.dispatcher.run(backlogs, deadline, self.notify):
+            self._meshes |= outcome.meshes
+            self._warnings |= dict.fromkeys(outcome.warnings)
+            term = block.term
+            self.setup_seconds[term] = max(self.setup_seconds[term], outcome.setup_seconds)
+            self._record(term, block.number, outcome)
+            if self._store:
+                facts = {"quantity_names": self.quantity_names, "warnings": [*self._warnings]}
+                self._store.add(block, outcome, self._facts | facts)
 
-    def _schedule(self, targets: Mapping[Term, float]) -> Iterator[Block]:
-        """The term furthest from its target goes next, so a run cut short is still balanced."""
-        counts = {term: self.samples(term) for term in targets}
-        numbers = {t: self.tallies[t].blocks if t in self.tallies else 0 for t in targets}
-        while behind := [term for term in targets if counts[term] < targets[term]]:
-            term = min(behind, key=lambda term: counts[term] / targets[term])
-            largest = self.block_work / self.work(term)
-            size = block_size(numbers[term], largest, known_cheap=bool(self.hints.block_work))
-            yield Block(term, numbers[term], size)
-            counts[term] += size
-            numbers[term] += 1
+    def _missing(self, term: Term, target: float) -> Iterator[Block]:
+        """The blocks up to a target that the store lacks. Those that it has are tallied."""
+        count, number = self.samples(term), self.tallies[term].blocks if term in self.tallies else 0
+        while count < target:
+            if self._store and (stored := self._store.get(term, number)):
+                self._record(term, number, stored)
+                count += stored.moments.count
+                self.reused += stored.moments.count
+            else:
+                yield (block := self.block(term, number))
+                count += block.samples
+            number += 1
 
-    def _prepare(self, term: Term) -> None:
-        if term not in self.setup_seconds:
-            self._notify(f"Setting up {term}")
-            started = time.perf_counter()
-            self.hints.prepare(term.indices)
-            self.setup_seconds[term] = time.perf_counter() - started
-
-    def _record(self, block: Block, values: Floats, seconds: float) -> None:
-        count = values.shape[2]
+    def _record(self, term: Term, number: int, outcome: Outcome) -> None:
+        count = outcome.moments.mean.shape[1]
         if not self.quantity_names:
             self.quantity_names = ["q"] if count == 1 else [f"q{i}" for i in range(count)]
         if count != len(self.quantity_names):
             raise InputError(
-                f"the model returned {count} quantities on {block.term}, "
+                f"the model returned {count} quantities on {term}, "
                 f"but it has {len(self.quantity_names)}: {', '.join(self.quantity_names)}"
             )
-        total = sum(sign * values[:, [i]] for i, sign in enumerate(block.term.signs))
-        moments = Moments.of(np.concatenate([total, values], axis=1))
-        if before := self.tallies.get(block.term):
-            seconds, moments = before.seconds + seconds, before.moments + moments
-        self.tallies[block.term] = Tally(block.number + 1, seconds, moments)
+        self._early[term, number] = Outcome(outcome.moments, outcome.seconds)
+        tally = self.tallies.get(term)
+        while due := self._early.pop((term, tally.blocks if tally else 0), None):
+            tally = self.tallies[term] = (
+                Tally(tally.blocks + 1, tally.seconds + due.seconds, tally.moments + due.moments)
+                if tally
+                else Tally(1, due.seconds, due.moments)
+            )

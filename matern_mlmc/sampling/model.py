@@ -1,7 +1,7 @@
 """What an estimator asks of a model."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Protocol
 
 from matern_mlmc.arrays import Floats
@@ -45,6 +45,12 @@ class Hints:
     block_work: float | None = None  # the work of a block of samples that takes about 0.1 s
     # A forecast of the bytes in use once some indices, and all coarser ones, are sampled.
     memory: Callable[[Sequence[Index]], float] = lambda indices: 0.0
+
+    # By which a store recognises its problem: plain values, and a hash of each level's mesh. Unless
+    # they say everything, a few stored samples are computed again and compared as well.
+    description: Mapping[str, object] = field(default_factory=dict)
+    fingerprint: Callable[[Index], str | None] = lambda index: None
+    fully_described: bool = False
 
     # For the report.
     cells: Callable[[Index], int | None] = lambda index: None

@@ -1,6 +1,8 @@
-"""How much memory a run may use."""
+"""How much memory, and how many cores, a run may use."""
 
 import contextlib
+import math
+import os
 from pathlib import Path
 
 import psutil
@@ -18,3 +20,12 @@ def usable_bytes() -> float:
         with contextlib.suppress(OSError, ValueError):  # absent, or "max"
             limits.append(int(Path(path).read_text()))
     return 0.8 * min(limits)
+
+
+def usable_cores() -> int:
+    """The cores that this process may run on, within its container's quota."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        cores = min(cores or 1, math.ceil(quota / period))
+    return cores or 1

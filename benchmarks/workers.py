@@ -1,0 +1,108 @@
+"""How sampling scales to two workers, and what the store and the dispatcher cost.
+
+    python benchmarks/workers.py [--rmse 9e-8]
+
+The run is the white-noise problem to an RMSE that takes about a minute, with a warm cache.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import matern_mlmc as mm
+from matern_mlmc.runtime.store import Store
+from matern_mlmc.text import table
+
+PROBLEM = """
+domain.box = [[-0.5, -0.5], [0.5, 0.5]]
+field = {{ smoothness = 1, length = 0.2, conductivity_mean = 1, conductivity_std = 0.2 }}
+equation = {{ source = 1, dirichlet = 0 }}
+quantities.q.kind = "squared_l2"
+estimator.rmse = {rmse}
+"""
+COMMAND = [sys.executable, "-m", "matern_mlmc", "run", "--json"]
+MPIEXEC = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
+
+
+def command(*line):
+    started = time.perf_counter()
+    result = json.loads(subprocess.check_output(line))
+    return time.perf_counter() - started, result
+
+
+def scaling(path):
+    problem = mm.Problem.load(path)
+    in_store = 0.0
+
+    def timed(method):
+        def wrapper(*arguments):
+            nonlocal in_store
+            started = time.perf_counter()
+            answer = method(*arguments)
+            in_store += time.perf_counter() - started
+            return answer
+
+        return wrapper
+
+    for name in ("__init__", "get", "add", "close"):
+        setattr(Store, name, timed(getattr(Store, name)))
+    stored = problem.run(store=path.with_suffix(".db"))  # which also warms the cache
+    size = path.with_suffix(".db").stat().st_size / 1e6
+    print(
+        f"The store took {in_store / stored.seconds:.2%} of {stored.seconds:.0f} s, for {size:.0f} MB.\n"
+    )
+
+    runs = {
+        "one worker": command(*COMMAND, path, "--workers", "1"),
+        "two workers": command(*COMMAND, path, "--workers", "2"),
+        "two MPI ranks": command(*MPIEXEC, *COMMAND, path),
+    }
+    rows, (alone, first) = [], runs["one worker"]
+    for name, (wall, result) in runs.items():
+        sampling = sum(x["seconds"] for x in result["levels"] + result["pilot_levels"])
+        rest = (first["seconds"] - first["setup_seconds"]) / (
+            result["seconds"] - result["setup_seconds"]
+        )
+        figures = f"{wall:.1f}", f"{sampling:.1f}", f"{alone / wall:.2f}", f"{rest:.2f}"
+        rows.append([name, *figures, f"{result['quantities']['q']['mean']:.12e}"])
+    print(table(["", "wall s", "in blocks s", "speed-up", "without set-up", "mean"], rows))
+
+
+class Trivial:
+    """Its blocks take no time, and never grow."""
+
+    directions, hints = 1, mm.Hints(block_work=1)
+
+    def work(self, indices):
+        return 1
+
+    def evaluate(self, indices, draws):
+        return draws.normal(len(indices))[..., None]
+
+
+def dispatcher(**options):
+    blocks, started = 5000, time.process_time()
+    mm.check(Trivial(), max_level=0, samples=8 * blocks, **options)
+    cost = (time.process_time() - started) / blocks
+    print(
+        f"{cost * 1e6:.0f} µs of processor time a block: {0.1 / cost:.0f} workers at 0.1 s a block"
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--rmse", type=float, default=9e-8)
+    parser.add_argument("--dispatcher", action="store_true", help="only that, under mpiexec")
+    arguments = parser.parse_args()
+    if arguments.dispatcher:
+        dispatcher()
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "p.toml").write_text(PROBLEM.format(rmse=arguments.rmse))
+            scaling(Path(folder, "p.toml"))
+        print("\nThe dispatcher under MPI: ", end="", flush=True)
+        subprocess.check_call([*MPIEXEC, sys.executable, __file__, "--dispatcher"])

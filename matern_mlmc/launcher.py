@@ -1,0 +1,35 @@
+"""Whether mpiexec or srun started this process as one of several. It loads nothing heavy."""
+
+import os
+import sys
+import time
+from types import TracebackType
+
+LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "HYDI_", "MPI_LOCAL", "MPIR_", "SLURM_STEP")
+_SIZES = ["PMI_SIZE", "OMPI_COMM_WORLD_SIZE"]
+
+independent_ranks = False  # set once the ranks work apart, and do nothing collectively
+
+
+def launched_ranks() -> int:
+    """How many the launcher says there are, or 1 if `MATERN_MLMC_MPI=0` says to ignore it."""
+    if os.environ.get("MATERN_MLMC_MPI") == "0":
+        return 1
+    names = [*_SIZES, "SLURM_STEP_NUM_TASKS"] if "PMIX_RANK" in os.environ else _SIZES
+    return next((int(os.environ[name]) for name in names if name in os.environ), 1)
+
+
+def abort_on_exception() -> None:
+    """Make an uncaught exception end all ranks. Its own would wait for the others for ever."""
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        previous(kind, error, trace)
+        mpi = sys.modules.get("mpi4py.MPI")
+        if mpi and mpi.Is_initialized() and not mpi.Is_finalized():
+            sys.stdout.flush()
+            sys.stderr.flush()
+            time.sleep(1)  # or the launcher may drop the end of the traceback
+            mpi.COMM_WORLD.Abort(1)
+
+    sys.excepthook = hook

@@ -1,0 +1,196 @@
+"""Hands blocks to workers as they fall idle: the most costly first, and within their memory."""
+
+import logging
+import queue
+import time
+import uuid
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import BrokenExecutor, Future
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+
+from matern_mlmc.child import Died
+from matern_mlmc.errors import InputError
+from matern_mlmc.runtime import jobs
+from matern_mlmc.runtime.blocks import Block, Term
+from matern_mlmc.runtime.executors import InProcess, Slot
+from matern_mlmc.sampling.model import Model, hints_of
+
+log = logging.getLogger(__name__)
+
+_DEATHS = 3  # of the workers that ran one block, after which the block is to blame
+_REPEATED_SETUP = 1 / 8  # of the first set-up's cost: what the cache does not spare a second worker
+
+
+class OutOfTime(Exception):
+    """The deadline has passed."""
+
+
+@dataclass
+class Backlog:
+    """A term's blocks that are yet to be handed out."""
+
+    blocks: Iterator[Block]
+    samples: float  # about how many they hold
+    again: deque[Block] = field(default_factory=deque)
+
+    def has_more(self) -> bool:
+        if not self.again and (block := next(self.blocks, None)):
+            self.again.append(block)
+        return bool(self.again)
+
+
+class Dispatcher:
+    """Without `slots`, blocks run in this process. `memory(host)` is the bytes to stay within."""
+
+    def __init__(
+        self, model: Model, seed: int, memory: Callable[[str], float], *, keep_values: bool
+    ) -> None:
+        self._model, self._hints, self._budget = model, hints_of(model), memory
+        self._arguments, self.token = (seed, keep_values), uuid.uuid4().hex
+        self.local, self._here = jobs.Worker(model), Slot(InProcess())
+        self.slots = [self._here]
+        self.poll: Callable[[], None] | None = (
+            None  # for executors that have no thread of their own
+        )
+        self._held: dict[str, float] = defaultdict(float)  # by host
+        self._needs: dict[Term, float] = {}
+        self._holders: Counter[Term] = Counter()
+        self._deaths: Counter[Block] = Counter()
+        self._running: dict[Future[Any], tuple[Slot, Block]] = {}
+        self._finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+
+    @cached_property
+    def pickled_model(self) -> bytes:
+        try:
+            return cloudpickle.dumps(self._model)
+        except Exception as error:
+            raise InputError(
+                f"the model cannot be sent to workers ({error}). Give it a __getstate__ that "
+                "leaves out what it can build again, or use one worker"
+            ) from None
+
+    def use(self, slots: list[Slot]) -> None:
+        """Run later blocks on these."""
+        self.slots, self._holders = slots, Counter()
+
+    def close(self) -> None:
+        for future in self._running:
+            future.cancel()
+        for slot in self.slots:
+            if slot.owned:
+                slot.executor.shutdown()
+
+    def run(
+        self, backlogs: Mapping[Term, Backlog], deadline: float, notify: Callable[[str], None]
+    ) -> Iterator[tuple[Block, jobs.Outcome]]:
+        """Yield outcomes as they come. `backlogs` has the most costly term first."""
+        while True:
+            if time.perf_counter() >= deadline:
+                if not self._running and not any(each.has_more() for each in backlogs.values()):
+                    return
+                raise OutOfTime
+            self._hand_out(backlogs, notify)
+            if not self._running:
+                return
+            for future in self._wait(deadline):
+                slot, block = self._running.pop(future)
+                slot.busy = False
+                if outcome := self._outcome(future, slot, block, backlogs[block.term]):
+                    yield block, outcome
+
+    def _hand_out(self, backlogs: Mapping[Term, Backlog], notify: Callable[[str], None]) -> None:
+        idle = [slot for slot in self.slots if not slot.busy]
+        for term, backlog in backlogs.items():
+            idle.sort(key=lambda slot: (term in slot.terms, slot.memory))  # the best last
+            for slot in idle[::-1]:
+                if not backlog.has_more():
+                    break
+                if term not in slot.terms and not self._admit(slot, term, backlog.samples):
+                    continue
+                notify(f"{'Sampling' if term in slot.terms else 'Setting up'} {term}")
+                self._holders[term] += term not in slot.terms
+                slot.terms.add(term)
+                backlog.samples -= backlog.again[0].samples
+                self._submit(slot, backlog.again.popleft(), None)
+                idle.remove(slot)
+
+    def _admit(self, slot: Slot, term: Term, samples: float) -> bool:
+        """Whether a worker should set up a term. If so, the memory is booked."""
+        if self._holders[term] and samples < _REPEATED_SETUP * self._hints.setup_samples:
+            return False
+        if term not in self._needs:
+            self._needs[term] = self._hints.memory(term.indices)
+        more = max(self._needs[term] - slot.memory, 0.0)
+        if more and self._held[slot.host] + more > self._budget(slot.host):
+            if self._holders[term] or self._running:
+                return False
+            # Someone has to. The others on its host give up their levels, the largest first.
+            for other in sorted(self.slots, key=lambda other: -other.memory):
+                crowded = self._held[slot.host] + more > self._budget(slot.host)
+                if crowded and other is not slot and other.host == slot.host and other.terms:
+                    other.executor.submit(jobs.hold, None, None)
+                    self._forget(other)
+        slot.memory += more
+        self._held[slot.host] += more
+        return True
+
+    def _forget(self, slot: Slot) -> None:
+        self._held[slot.host] -= slot.memory
+        self._holders.subtract(slot.terms)
+        slot.memory, slot.terms = 0.0, set()
+
+    def _submit(self, slot: Slot, block: Block, model: bytes | None) -> None:
+        future: Future[Any]
+        try:
+            if slot is self._here:
+                future = slot.executor.submit(self.local.run, block, *self._arguments)
+            else:
+                arguments = self.token, model, block, *self._arguments
+                future = slot.executor.submit(jobs.run_remotely, *arguments)
+        except BrokenExecutor as error:
+            future = Future()
+            future.set_exception(error)
+        slot.busy, self._running[future] = True, (slot, block)
+        future.add_done_callback(self._finished.put)
+
+    def _wait(self, deadline: float) -> list[Future[Any]]:
+        """The futures that are done, after a short wait if there are none."""
+        if self.poll:
+            self.poll()
+        patience = min(0.001 if self.poll else 0.25, max(deadline - time.perf_counter(), 0.0))
+        try:
+            done = [self._finished.get(timeout=patience)]
+        except queue.Empty:
+            return []
+        return done + [self._finished.get() for _ in range(self._finished.qsize())]
+
+    def _outcome(
+        self, future: Future[Any], slot: Slot, block: Block, backlog: Backlog
+    ) -> jobs.Outcome | None:
+        try:
+            outcome = future.result()
+        except Exception as error:
+            # Dask reruns a dead worker's tasks itself, and raises this when it has had enough.
+            hopeless = type(error).__name__ == "KilledWorker"
+            if not (hopeless or isinstance(error, Died | BrokenExecutor)):
+                raise
+            self._deaths[block] += 1
+            if hopeless or self._deaths[block] >= _DEATHS:
+                cause = f"every worker that ran it died ({error}); is memory short?"
+                raise block.failure(self._arguments[0], cause) from None
+            self._forget(slot)
+            backlog.again.appendleft(block)
+            if isinstance(error, Died):
+                log.warning("A worker died (%s). Its block is run again.", error)
+            elif self.slots != [self._here]:
+                log.warning("The executor is broken (%s). The run goes on in this process.", error)
+                self.use([self._here])
+            return None
+        if outcome is None:
+            self._submit(slot, block, self.pickled_model)
+        return outcome

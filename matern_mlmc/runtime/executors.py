@@ -1,0 +1,78 @@
+"""The places where blocks can run, each behind the interface of `concurrent.futures`."""
+
+import socket
+from collections.abc import Callable
+from concurrent import futures
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+from matern_mlmc.child import Child
+from matern_mlmc.errors import InputError
+from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.runtime.resources import usable_cores
+
+
+class InProcess(Executor):
+    """Runs a call at once."""
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(function(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+class WorkerProcess(Executor):
+    """One process, which keeps what it has set up. If it dies, the next call starts another."""
+
+    def __init__(self) -> None:
+        self._child, self._thread = Child(), ThreadPoolExecutor(1)
+        self._last: Future[Any] | None = None
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **_: Any) -> Future[Any]:
+        self._last = self._thread.submit(self._child.call, function, *args)
+        return self._last
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Whatever it is running is abandoned."""
+        self._thread.shutdown(wait=False, cancel_futures=True)
+        while self._last and not self._last.done():  # it may be starting just now
+            self._child.kill()
+            futures.wait([self._last], timeout=0.05)
+        self._child.stop()
+
+
+@dataclass(eq=False)
+class Slot:
+    """A worker that takes one block at a time, and what the dispatcher knows of it."""
+
+    executor: Executor
+    host: str = field(default_factory=socket.gethostname)
+    owned: bool = True  # whether the run shuts the executor down
+    memory: float = 0.0  # the forecast of what its levels hold
+    terms: set[Term] = field(default_factory=set)  # that it has been set up for
+    busy: bool = False
+
+
+def borrowed_slots(executor: Any, count: int | None) -> list[Slot]:
+    """Slots on the user's executor, or on each worker of a Dask client."""
+    if hasattr(executor, "get_executor"):
+        addresses = sorted(executor.nthreads())[:count]
+        pinned = [
+            Slot(
+                executor.get_executor(workers=[address], allow_other_workers=True, pure=False),
+                host=address.rpartition(":")[0],
+                owned=False,
+            )
+            for address in addresses
+        ]
+        if pinned:
+            return pinned
+        executor = executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise InputError(f"the executor must be a concurrent.futures one, not {executor!r}")
+    count = count or getattr(executor, "_max_workers", None) or usable_cores()
+    return [Slot(executor, owned=False) for _ in range(count)]

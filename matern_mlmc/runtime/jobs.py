@@ -1,0 +1,94 @@
+"""What a worker does with a block."""
+
+import gc
+import pickle
+import threading
+import time
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.errors import InputError, SampleError
+from matern_mlmc.runtime.blocks import Block, Term
+from matern_mlmc.runtime.moments import Moments
+from matern_mlmc.sampling.model import Index, Model, hints_of
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a block gave."""
+
+    moments: Moments  # of shape (1 + indices, quantities): the signed sum, then each value
+    seconds: float
+    values: Floats | None = None  # (samples, indices, quantities), if they are to be stored
+    setup_seconds: float = 0.0
+    warnings: tuple[str, ...] = ()
+    meshes: dict[Index, tuple[int | None, str | None]] = field(default_factory=dict)  # cells, hash
+
+
+def moments_of(term: Term, values: Floats) -> Moments:
+    total = sum(sign * values[:, [i]] for i, sign in enumerate(term.signs))
+    return Moments.of(np.concatenate([total, values], axis=1))
+
+
+class Worker:
+    """A model, and the terms that it has been set up for."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self._hints = model, hints_of(model)
+        self._prepared: set[Term] = set()
+
+    def run(self, block: Block, seed: int, keep_values: bool) -> Outcome:
+        started, hints, meshes = time.perf_counter(), self._hints, {}
+        if block.term not in self._prepared:
+            hints.prepare(block.term.indices)
+            self._prepared.add(block.term)
+            meshes = {i: (hints.cells(i), hints.fingerprint(i)) for i in block.term.indices}
+        prepared = time.perf_counter()
+        values = self._evaluate(block, seed)
+        seconds = time.perf_counter() - prepared
+        kept = values if keep_values else None
+        moments = moments_of(block.term, values)
+        return Outcome(moments, seconds, kept, prepared - started, tuple(hints.warnings), meshes)
+
+    def _evaluate(self, block: Block, seed: int) -> Floats:
+        try:
+            values = self.model.evaluate(block.term.indices, block.draws(seed))
+        except SampleError as error:
+            raise block.failure(seed, str(error), error.sample) from error
+        values = np.asarray(values, dtype=float)
+        expected = (block.samples, len(block.term.indices))
+        if values.ndim != 3 or values.shape[:2] != expected or not values.size:
+            raise InputError(
+                f"the model must return shape (samples, indices, quantities), here "
+                f"({expected[0]}, {expected[1]}, any), not {values.shape}"
+            )
+        for sample in np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))[:1]:
+            raise block.failure(seed, "a value is not finite", int(sample))
+        return values
+
+
+_held = threading.local()  # a model need not be safe to share between threads
+
+
+def run_remotely(
+    token: str, model: bytes | None, block: Block, seed: int, keep_values: bool
+) -> Outcome | None:
+    """Run a block with the model of the run `token`. None asks for the model to be sent."""
+    if getattr(_held, "token", None) != token:
+        if model is None:
+            return None
+        hold(None, None)
+        started = time.perf_counter()
+        hold(token, pickle.loads(model))
+        outcome = _held.worker.run(block, seed, keep_values)
+        return replace(outcome, setup_seconds=time.perf_counter() - started - outcome.seconds)
+    return _held.worker.run(block, seed, keep_values)
+
+
+def hold(token: str | None, model: Model | None) -> None:
+    """Keep this model for later blocks, or none, and free the last."""
+    _held.token, _held.worker = token, None if model is None else Worker(model)
+    if model is None:
+        gc.collect()

@@ -1,0 +1,127 @@
+"""Sets up a run's workers and store, and takes them down whatever happens."""
+
+import contextlib
+import os
+import pickle
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from typing import Any, TypedDict
+
+from matern_mlmc.child import attempt, pack_error, unpack
+from matern_mlmc.errors import InputError, SetupError, integer, number
+from matern_mlmc.runtime import identity, jobs
+from matern_mlmc.runtime.blocks import SMALLEST_BLOCK, Block, Term
+from matern_mlmc.runtime.executors import Slot, WorkerProcess, borrowed_slots
+from matern_mlmc.runtime.ranks import RankExecutor, World, world
+from matern_mlmc.runtime.resources import usable_cores
+from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.runtime.store import Store
+from matern_mlmc.sampling.model import Model
+
+
+class RunOptions(TypedDict, total=False):
+    seed: int
+    workers: int | str | None
+    executor: Any
+    store: str | os.PathLike[str] | None
+    max_memory: float | None
+
+
+_own: list[Model] = []  # on another rank: its own copy of the run's model
+
+
+def run_session[T](model: Model, options: Mapping[str, Any], estimate: Callable[[Runner], T]) -> T:
+    """Call `estimate` with a runner. Under mpiexec rank 0 does, and every rank gets its result."""
+    ranks = world() if options.get("workers") is None and options.get("executor") is None else None
+    if ranks is None:
+        return _lead(model, options, estimate, None)
+    if ranks.rank:
+        _own[:] = [model]
+        try:
+            end = ranks.serve(attempt(lambda: _signature(model, options)))
+        finally:
+            _own.clear()
+            jobs.hold(None, None)
+        if end is None:
+            raise SetupError("rank 0 ended before the run did")
+        return unpack(end)
+    try:
+        result = _lead(model, options, estimate, ranks)
+    except BaseException as error:
+        ranks.finish(pack_error(error))
+        raise
+    ranks.finish(attempt(lambda: result))
+    return result
+
+
+def _lead[T](
+    model: Model, options: Mapping[str, Any], estimate: Callable[[Runner], T], ranks: World | None
+) -> T:
+    seed, workers = integer("seed", options.get("seed", 0)), options.get("workers")
+    count = None if workers in (None, "auto") else integer("workers", workers, least=1)
+    with contextlib.ExitStack() as cleanup:
+        store = None
+        if options.get("store") is not None:
+            store = cleanup.enter_context(contextlib.closing(Store(options["store"], seed)))
+        runner = Runner(model, seed, store=store)
+        dispatcher = cleanup.enter_context(contextlib.closing(runner.dispatcher))
+        if ranks:
+            _use_ranks(runner, ranks, options)
+        elif options.get("executor") is not None:
+            dispatcher.use(borrowed_slots(options["executor"], count))
+        elif count and count > 1:
+            dispatcher.use([Slot(WorkerProcess()) for _ in range(count)])
+        elif workers == "auto" and usable_cores() > 1 and _can_send(runner):
+            runner.spare_workers = usable_cores()
+        if options.get("max_memory") is not None:
+            limit = 1e9 * number("max_memory", options["max_memory"], above=0)
+            runner.memory = defaultdict(lambda: limit)
+        return estimate(runner)
+
+
+def _can_send(runner: Runner) -> bool:
+    try:
+        return bool(runner.dispatcher.pickled_model)
+    except InputError:
+        return False
+
+
+def _use_ranks(runner: Runner, ranks: World, options: Mapping[str, Any]) -> None:
+    """Rank 0 samples too, through a child process, so that it is always free to dispatch."""
+    hellos, ours = ranks.gather(), None
+    for rank, hello in hellos.items():
+        runner.memory[hello.host] = hello.memory
+        if hello.signature is not None:
+            ours, theirs = ours or _signature(runner.model, options), unpack(hello.signature)
+            if ours[0] != theirs[0] or not identity.same_values(ours[1], theirs[1]):
+                raise InputError(
+                    f"ranks 0 and {rank} were given different models or options. They share one "
+                    "run; for a run of its own on each rank, pass workers=1"
+                )
+    slots = [Slot(RankExecutor(ranks, rank), hello.host) for rank, hello in hellos.items()]
+    if _can_send(runner):
+        slots.append(Slot(WorkerProcess()))
+    else:
+        runner.dispatcher.pickled_model = pickle.dumps(_OwnCopy())
+    if hellos:
+        runner.dispatcher.use(slots)
+        runner.dispatcher.poll = ranks.poll
+
+
+class _OwnCopy:
+    """Stands for a model that cannot be pickled. Each rank's script has made one like it."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _own_copy, ()
+
+
+def _own_copy() -> Model:
+    return _own[0]
+
+
+def _signature(model: Model, options: Mapping[str, Any]) -> tuple[Any, Any]:
+    """What ranks must agree on: the plain options, and a few values of the model."""
+    worker = jobs.Worker(model)
+    plain = {key: repr(x) for key, x in options.items() if key not in ("progress", "store")}
+    values = worker.run(Block(Term.value(0), 0, SMALLEST_BLOCK), 0, keep_values=True).values
+    return (plain, identity.facts(worker)), values

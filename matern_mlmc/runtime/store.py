@@ -1,0 +1,180 @@
+"""The file of finished blocks, from which a run resumes.
+
+It is an SQLite database with a rollback journal, so it is whole after a crash at any moment. The
+layout is described in docs/parallel.md. A later layout must raise FORMAT_VERSION and read this one.
+"""
+
+import contextlib
+import json
+import os
+import sqlite3
+import time
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.errors import InputError, SetupError
+from matern_mlmc.runtime.blocks import Block, Term
+from matern_mlmc.runtime.jobs import Outcome, moments_of
+from matern_mlmc.sampling.model import Index
+
+FORMAT_VERSION = 1
+APPLICATION_ID = 0x4D4C4D43  # "MLMC"
+STREAM = "random"  # the kind of draws
+
+_SCHEMA = f"""
+BEGIN;
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE facts (name TEXT PRIMARY KEY, json TEXT NOT NULL);
+CREATE TABLE meshes (idx TEXT PRIMARY KEY, cells INTEGER, fingerprint TEXT);
+CREATE TABLE blocks (
+    stream TEXT NOT NULL, seed TEXT NOT NULL, indices TEXT NOT NULL, number INTEGER NOT NULL,
+    samples INTEGER NOT NULL, seconds REAL NOT NULL, crc INTEGER NOT NULL, data BLOB NOT NULL,
+    PRIMARY KEY (stream, seed, indices, number)
+);
+COMMIT;
+"""
+_AT_RISK = 0.25  # seconds of sampling that may be uncommitted, unless the disk is slow
+_DISK_SHARE = 0.01  # of the time, for commits
+
+
+def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
+    """Open a store, after checking that it is one and that this version can read it."""
+    if not create and not path.is_file():
+        raise InputError(f"the store {path} does not exist")
+    connection = None
+    try:
+        connection = sqlite3.connect(path, timeout=60)
+        kind, version, tables = connection.execute(
+            "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_master) "
+            "FROM pragma_application_id, pragma_user_version"
+        ).fetchone()
+        if create and not (kind or tables):
+            connection.executescript(_SCHEMA)
+        elif kind != APPLICATION_ID:
+            raise sqlite3.DatabaseError("it is not a store of samples")
+        elif version > FORMAT_VERSION:
+            raise sqlite3.DatabaseError(f"its format {version} needs a newer matern-mlmc")
+    except sqlite3.Error as error:
+        if connection:
+            connection.close()
+        raise InputError(
+            f"{path} cannot be used as a store, and is left as it is: {error}"
+        ) from None
+    return connection
+
+
+def decode(data: bytes, crc: int, samples: int, indices: int) -> Floats | None:
+    """None if the data is damaged."""
+    if zlib.crc32(data) != crc:
+        return None
+    return np.frombuffer(data, "<f8").reshape(samples, indices, -1)
+
+
+def facts_of(connection: sqlite3.Connection) -> dict[str, Any]:
+    return {name: json.loads(text) for name, text in connection.execute("SELECT * FROM facts")}
+
+
+class Store:
+    """One run's hold on a store. Nothing is written until a block is added."""
+
+    def __init__(self, path: str | os.PathLike[str], seed: int) -> None:
+        if (
+            not isinstance(path, str | os.PathLike)
+            or not os.fspath(path)
+            or "\0" in os.fspath(path)
+        ):
+            raise InputError(f"the store must be a file's name, not {path!r}")
+        self.path, self._seed = Path(path), str(seed)
+        if not self.path.parent.is_dir() or self.path.is_dir():
+            raise InputError(f"the store {path} must be a file in a folder that exists")
+        self._lock = FileLock(f"{self.path.resolve()}.lock", timeout=0)
+        try:
+            self._lock.acquire()
+        except Timeout:
+            raise InputError(f"another run is using the store {path}") from None
+        except OSError as error:
+            raise InputError(f"cannot write the store {path}: {error.strerror}") from None
+        with contextlib.ExitStack() as undo:
+            undo.callback(self._lock.release)
+            self._connection = connect(self.path.absolute(), create=True)
+            undo.callback(self._connection.close)
+            with self._reporting("read"):
+                self.facts = facts_of(self._connection)
+                rows = self._connection.execute("SELECT * FROM meshes").fetchall()
+            undo.pop_all()
+        self.meshes: dict[Index, tuple[int | None, str | None]] = {
+            tuple(json.loads(index)): (cells, fingerprint) for index, cells, fingerprint in rows
+        }
+        self._pending: list[tuple[object, ...]] = []
+        self._pending_seconds, self._commit_seconds = 0.0, 0.0
+
+    def get(self, term: Term, number: int) -> Outcome | None:
+        key = STREAM, self._seed, json.dumps(term.indices), number
+        with self._reporting("read"):
+            row = self._connection.execute(
+                "SELECT data, crc, samples, seconds FROM blocks "
+                "WHERE stream = ? AND seed = ? AND indices = ? AND number = ?",
+                key,
+            ).fetchone()
+        if row is None or (values := decode(row[0], row[1], row[2], len(term.indices))) is None:
+            return None
+        return Outcome(moments_of(term, values), row[3], values)
+
+    def first_block(self, term: Term) -> tuple[Block, int, Floats] | None:
+        """A stored block of a term, of any seed: itself, its seed and its values."""
+        with self._reporting("read"):
+            row = self._connection.execute(
+                "SELECT data, crc, samples, number, seed FROM blocks "
+                "WHERE stream = ? AND indices = ? ORDER BY number LIMIT 1",
+                (STREAM, json.dumps(term.indices)),
+            ).fetchone()
+        if row is None or (values := decode(row[0], row[1], row[2], len(term.indices))) is None:
+            return None
+        return Block(term, row[3], row[2]), int(row[4]), values
+
+    def add(self, block: Block, outcome: Outcome, facts: Mapping[str, object]) -> None:
+        assert outcome.values is not None
+        data = outcome.values.astype("<f8", copy=False).tobytes()
+        key = STREAM, self._seed, json.dumps(block.term.indices), block.number
+        self._pending.append((*key, block.samples, outcome.seconds, zlib.crc32(data), data))
+        self.facts |= facts
+        self.meshes |= outcome.meshes
+        self._pending_seconds += outcome.seconds + outcome.setup_seconds
+        if self._pending_seconds >= max(_AT_RISK, self._commit_seconds / _DISK_SHARE):
+            self.commit()
+
+    def commit(self) -> None:
+        if not self._pending:
+            return
+        started, many = time.perf_counter(), self._connection.executemany
+        facts = [(name, json.dumps(value)) for name, value in self.facts.items()]
+        meshes = [(json.dumps(index), *each) for index, each in self.meshes.items()]
+        with self._reporting("write"), self._connection:
+            many("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts)
+            many("INSERT OR REPLACE INTO meshes VALUES (?, ?, ?)", meshes)
+            many("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?)", self._pending)
+        self._pending, self._pending_seconds = [], 0.0
+        self._commit_seconds = time.perf_counter() - started
+
+    def close(self) -> None:
+        try:
+            self.commit()
+        finally:
+            self._connection.close()
+            self._lock.release()
+
+    @contextlib.contextmanager
+    def _reporting(self, verb: str) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            self._pending = []
+            kept = "; it keeps the blocks written before, so the run can resume" * (verb == "write")
+            raise SetupError(f"cannot {verb} the store {self.path} ({error}){kept}") from None
