@@ -52,9 +52,7 @@ def scaling(path):
         setattr(Store, name, timed(getattr(Store, name)))
     stored = problem.run(store=path.with_suffix(".db"))  # which also warms the cache
     size = path.with_suffix(".db").stat().st_size / 1e6
-    print(
-        f"The store took {in_store / stored.seconds:.2%} of {stored.seconds:.0f} s, for {size:.0f} MB.\n"
-    )
+    print(f"The store: {in_store / stored.seconds:.2%} of {stored.seconds:.0f} s, {size:.0f} MB.\n")
 
     runs = {
         "one worker": command(*COMMAND, path, "--workers", "1"),

@@ -4,9 +4,11 @@ import argparse
 import contextlib
 import dataclasses
 import json
+import math
 import os
 import signal
 import sys
+import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, TextIO
@@ -73,7 +75,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--max-seconds", type=float, metavar="S", help="overrides the file's")
     run.add_argument("--method", metavar="M", help="mlmc or mc; overrides the file's")
     check.add_argument("--max-level", type=int, metavar="L", help="default: up to 4")
-    check.add_argument("--samples", type=int, metavar="N", help="a level; default: up to 2,000")
+    check.add_argument("--samples", type=int, metavar="N", help="on each level, at least")
 
     export = command("export", _export, "write a store's samples as CSV")
     export.add_argument("store")
@@ -220,11 +222,20 @@ def _working() -> Iterator[None]:
     sys.stdout.flush()
     output = os.dup(1)
     os.dup2(2, 1)
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    last = -math.inf
+
+    def interrupt(*_: object) -> None:
+        nonlocal last
+        if time.monotonic() - last > 2:  # launchers often send a signal twice
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    handlers = {each: signal.signal(each, interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, handler)
+        for each, handler in handlers.items():
+            signal.signal(each, signal.SIG_IGN if last > -math.inf else handler)
         sys.stdout.flush()
         os.dup2(output, 1)
         os.close(output)

@@ -75,6 +75,13 @@ class Expression:
         with np.errstate(all="ignore"):  # the caller reports where a value is not finite
             return _evaluate(self._parse(), names, 0) + np.zeros(coordinates.shape[1])
 
+    @property
+    def may_jump(self) -> bool:
+        return any(
+            isinstance(node, ast.Compare) or getattr(node, "id", None) in ("floor", "where")
+            for node in ast.walk(self._parse())
+        )
+
     def _parse(self) -> ast.expr:
         if len(self.text) > MAX_LENGTH:
             raise InputError(f"an expression may have {MAX_LENGTH} characters at most")

@@ -44,6 +44,16 @@ class Datum:
     def constant(self) -> float | None:
         return self.value if isinstance(self.value, float) else None
 
+    def doubts(self) -> list[str]:
+        if isinstance(self.value, Mapping):
+            return [doubt for part in self._parts().values() for doubt in part.doubts()]
+        if not (isinstance(self.value, Expression) and self.value.may_jump):
+            return []
+        return [
+            f"The expression for {self.name} jumps. It is only sampled at points, so a narrow "
+            "feature can be missed altogether, unseen by the error estimate. Draw it as a region."
+        ]
+
     def at(self, points: Floats) -> Floats:
         """The values at points (..., dimension), of a datum that is not by region."""
         if isinstance(self.value, Mapping):

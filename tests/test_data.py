@@ -135,6 +135,23 @@ def test_layers_in_series_and_a_region_within_another(layers):
     assert values(model, 0) == pytest.approx(1 / (0.4 / 0.1 + 0.6 / 3))
 
 
+def test_an_expression_that_jumps_is_flagged(square):
+    field = mm.Matern(smoothness=1, length=1, mean="where(abs(x - 0.42) < 0.005, -9, 0)")
+    model = mm.Diffusion(
+        square, field, source="x > 0.5", dirichlet="x", quantities={"q": mm.Mean()}
+    )
+    assert [each.split()[3] for each in model.hints.warnings] == ["mean", "source"]
+
+
+def test_a_drain_that_is_not_embedded_is_explained(geometry):
+    meshes = geometry(
+        "Rectangle(1) = {0,0,0,1,1}; Point(8) = {.3,.3,0}; Point(9) = {.6,.6,0}; Line(9) = {8,9};"
+        'Physical Curve("drain") = 9;'
+    )
+    with pytest.raises(mm.InputError, match="In Surface"):
+        meshes[0].boundary("drain")
+
+
 def test_a_drain_inside_the_domain(layers):
     quantities = {"q": mm.Flux(7)}
     model = mm.Diffusion(layers, UNIFORM, source=1, dirichlet={"7": 0}, quantities=quantities)
@@ -175,7 +192,7 @@ def test_the_1d_flow_cell_sample_by_sample():
         ({"source": lambda x: x}, "one value for each point"),
         ({"field": mm.Matern(smoothness=1, length=1, mean={"clay": 1})}, "mean is not given at"),
         ({"field": mm.Matern(smoothness=1, length=1, variance="x - 0.5")}, "at least 0"),
-        ({"neumann": {"xmin": 1}}, "overlap"),
+        ({"neumann": {"xmin": 1}}, "two conditions"),
         ({"dirichlet": None, "robin": {"xmin": mm.Robin(0, 1)}}, "no Dirichlet boundary"),
         ({"robin": {"xmax": mm.Robin(-1, 1)}}, "at least 0"),
         ({"wells": [mm.Well([2, 2], 1)]}, "a well: .* outside"),

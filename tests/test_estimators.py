@@ -190,6 +190,9 @@ def test_levels_are_added_up_to_the_trusted_one():
     model = costly(second_order, trusted_level=5)
     assert mm.mlmc(model, rmse=0.5).levels[-1].index == (5,)
     assert "understated" in mm.mlmc(model, rmse=0.5, max_level=3).warnings[0]
+    hopeless = mm.mlmc(costly(second_order, trusted_level=13), rmse=0.5, max_level=8)
+    assert (hopeless.converged, hopeless.levels[-1].index) == (False, (2,))
+    assert "needs level 13" in hopeless.reason
 
 
 def test_time_can_be_the_cost():

@@ -34,6 +34,7 @@ _LAST_BIAS_SHARE = 0.95
 _WORTH_A_SKIP = 0.9  # a new base level must cut the remaining work to this share
 _CHEAP_BLOCKS = 64  # work this small is done even for a tolerance that looks out of reach
 _ZERO_MEAN = 1 / 500  # of a quantity's standard deviation
+_LEVELS_SHORT = 2  # of the trusted one: beyond this a run cannot converge, and within it warns
 _LONG_RUN = 3600.0
 
 
@@ -70,7 +71,8 @@ class AdaptiveRun:
                 pass
         except OutOfTime:
             reason = f"The time limit of {self._limits.max_seconds:g} s was reached."
-            if self._tolerance.is_open and self._finest - self._first >= 2:
+            enough = max(self._first + 2, self._runner.hints.trusted_level - _LEVELS_SHORT)
+            if self._tolerance.is_open and self._finest >= enough:
                 reason = ""  # the budget was all that was asked for, and the error is known
         except (SampleError, SetupError, MemoryError, KeyboardInterrupt):
             if self._so_far:  # the callback gets all that was finished
@@ -86,7 +88,8 @@ class AdaptiveRun:
         runner.extend({Term.value(self._first): LEVEL_SAMPLES}, finish=True)
         self._tolerance.by_quantity(runner.quantity_names)
         runner.extend({Term.value(self._first): BASE_SAMPLES})
-        enough = min(max(self._first + 2, runner.hints.trusted_level), limits.max_level)
+        trusted = 0 if self._unresolved() else runner.hints.trusted_level
+        enough = min(max(self._first + 2, trusted), limits.max_level)
         for level in range(self._first + 1, enough + 1):
             self._so_far = self._result(self._telescope())
             if level > self._limits.max_level:
@@ -99,6 +102,8 @@ class AdaptiveRun:
         """Take more samples and return None, or return why not: nothing, if the work is done."""
         telescope = self._telescope()
         self._so_far = self._result(telescope)
+        if reason := self._unresolved():
+            return reason
         tolerance = self._absolute(telescope.mean)
         if self._tolerance.is_open:  # each quantity's error is to be a like share of its spread
             spread = np.sqrt(telescope.variance(telescope.terms[0]))
@@ -130,6 +135,16 @@ class AdaptiveRun:
             noisiest = telescope.terms[int((telescope.shares / goal**2).max(axis=1).argmax())]
             self._runner.extend({t: 1.25 * self._runner.samples(t) for t in (finest, noisiest)})
         return None
+
+    def _unresolved(self) -> str | None:
+        needed, top = self._runner.hints.trusted_level, self._limits.max_level
+        if top >= needed - _LEVELS_SHORT:
+            return None
+        return (
+            f"The problem's finest scale needs level {needed}, but level {top} is the finest that "
+            f"{self._limits.cause}, so the error is unknown. Is the correlation length in the "
+            "domain's unit?"
+        )
 
     def _sharpen_bias(self, telescope: Telescope, goal: Floats) -> bool:
         """Sample the finest differences if their noise may be what calls for a new level."""

@@ -22,7 +22,7 @@ def wanted_samples(telescope: Telescope, tolerance: Floats) -> dict[Term, float]
         kurtoses = runner.tallies[term].total.kurtosis[shares > _MATTERS * tolerance**2]
         needed = _SAMPLES_A_KURTOSIS * np.nanmax(kurtoses, initial=0)
         wanted[term] = max(wanted.get(term, 0), needed)
-    if (telescope.standard_error == 0).any():  # constant, or an event not seen yet
+    if (telescope.standard_error == 0).any() and not runner.hints.deterministic:
         wanted[telescope.terms[0]] = max(wanted[telescope.terms[0]], _UNVARYING_SAMPLES)
     return {term: count for term, count in wanted.items() if count > runner.samples(term)}
 
@@ -33,11 +33,11 @@ def warnings(telescope: Telescope) -> Iterator[str]:
         yield "With only two levels the rate of convergence is assumed, so the bias is uncertain."
     if finest < runner.hints.trusted_level:
         yield (
-            f"The bias may be understated: its estimate needs level {runner.hints.trusted_level} "
-            f"to resolve the problem, and the finest is {finest}."
+            f"The bias may be far understated: its estimate needs level "
+            f"{runner.hints.trusted_level} to resolve the problem, and the finest is {finest}."
         )
     for q, name in enumerate(runner.quantity_names):
-        if telescope.standard_error[q] == 0:
+        if telescope.standard_error[q] == 0 and not runner.hints.deterministic:
             samples = runner.samples(telescope.terms[0])
             yield f"{name!r} did not vary in {samples:,} samples; a rare event would go unseen."
         above_rounding = telescope.rmse[q] > 1e-9 * abs(telescope.mean[q])

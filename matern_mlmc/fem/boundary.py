@@ -82,6 +82,8 @@ class Boundary:
         others = [(key, facets) for key, facets, _ in self._outflows]
         pairs = itertools.product(others, fixed.items()), itertools.combinations(others, 2)
         for (a, first), (b, second) in itertools.chain(*pairs):
+            if a == b:
+                raise InputError(f"the boundary {a!r} has two conditions")
             if among(first, second).any():
                 raise InputError(
                     f"the boundaries {a!r} and {b!r} overlap, and each has a condition"
@@ -110,6 +112,7 @@ class Boundary:
         return Output(sum(forms[1:], forms[0]) if forms else None, reaction=-shares)
 
     def _coefficient(self, datum: Datum, facets: Ints) -> fem.Function:
+        self._level.warn(*datum.doubts())
         function, dofs = fem.Function(self._level.space), self._level.facet_dofs(facets)
         function.x.array[dofs] = datum.at(self._points[dofs])
         return function
@@ -123,6 +126,7 @@ class Boundary:
         dofs = np.sort(level.facet_dofs(facets), axis=1)
         values = np.empty(dofs.shape)
         for place, (_, datum) in enumerate(parts.values()):
+            level.warn(*datum.doubts())
             values[owners == place] = datum.at(self._points[dofs[owners == place]])
         close = 1e-9 * np.abs(values).max(initial=0)
         _, first, labels = np.unique(label_facets(facets), return_index=True, return_inverse=True)
@@ -162,7 +166,8 @@ def _require_a_head_on_each_part(mesh: DomainMesh, facets: Ints) -> None:
         names = ", ".join(group.label for group in mesh.boundaries)
         raise InputError(
             "there is no Dirichlet boundary, so the solution is not unique. Set dirichlet to one "
-            f"number for the whole boundary, or give dirichlet or robin for some of: {names}"
+            f"number for the whole boundary, or give dirichlet, or robin with a positive "
+            f"conductance, for some of: {names}"
         )
     links = np.repeat(mesh.cells[:, 0], mesh.dimension), mesh.cells[:, 1:].ravel()
     graph = sp.coo_array((np.ones(len(links[0]), bool), links), shape=(len(mesh.points),) * 2)

@@ -74,8 +74,8 @@ class Diffusion(FieldModel):
             at_well = isinstance(quantity, Point) and quantity.at in [w.at for w in self._wells]
             if at_well and meshes.dimension > 1:
                 raise InputError(
-                    f"the quantity {name!r}: the head at a point well is infinite. Measure it at "
-                    "the well's radius, or draw the well as a hole"
+                    f"the quantity {name!r}: the head at a point well is infinite. Draw the well "
+                    "as a hole of its radius"
                 )
         self._given = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
         super().__init__(meshes, field, **options)

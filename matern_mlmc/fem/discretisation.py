@@ -18,7 +18,7 @@ from matern_mlmc.fields.resolution import Resolutions
 class Discretisation:
     """`source` and `basis` are in our numbering; `mesh`, `space` and `field` are DOLFINx's."""
 
-    def __init__(self, number: int, resolutions: Resolutions, warn: Callable[[str], None]) -> None:
+    def __init__(self, number: int, resolutions: Resolutions, warn: Callable[..., None]) -> None:
         self.number, self.warn, self.resolutions = number, warn, resolutions
         self.source, self.basis = resolutions.mesh(number), resolutions.space(number)
         self.domain = Domain(self.source)

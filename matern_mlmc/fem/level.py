@@ -46,6 +46,7 @@ class Level:
         It is zero in regions that a dict omits.
         """
         datum = Datum(name, value)
+        self._inner.warn(*datum.doubts())
         if datum.constant is not None:
             return fem.Constant(self.mesh, datum.constant)
         function = fem.Function(self._inner.broken(self.degree))

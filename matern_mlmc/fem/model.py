@@ -93,6 +93,7 @@ class FieldModel(ABC):
             reference=self._petsc_solvers if self._solver == "petsc" else None,
         )
         self._warnings = [*meshes.warnings, *self._sampler.padded.warnings]
+        self._warn(*(doubt for datum in field.data() for doubt in datum.doubts()))
         if resolutions.by_degree and meshes.curved:
             self._warn(
                 "Raising the degree leaves curved boundaries straight, an error not reported."
@@ -114,6 +115,7 @@ class FieldModel(ABC):
             max_level=resolutions.max_level,
             trusted_level=self._forecast.trusted_level(),
             order=self._forecast.order(),
+            deterministic=field.data()[1].constant == 0,
             prepare=self._prepare,
             setup_samples=500,
             block_work=1 << (23 if self._solver == "batched" else 19),
@@ -213,9 +215,8 @@ class FieldModel(ABC):
         options = for_definite(dimension, matrices[0].shape[0], fixed=True)
         return [PetscSolver(matrix, options) for matrix in matrices]
 
-    def _warn(self, message: str) -> None:
-        if message not in self._warnings:
-            self._warnings.append(message)
+    def _warn(self, *messages: str) -> None:
+        self._warnings += [each for each in messages if each not in self._warnings]
 
 
 class FormModel(FieldModel):

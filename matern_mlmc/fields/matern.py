@@ -76,11 +76,10 @@ class Matern:
                 Datum("mean", 0 if self.mean is None else self.mean, -_MAX_MEAN, _MAX_MEAN),
                 Datum("variance", 1 if self.variance is None else self.variance, 0, _MAX_VARIANCE),
             )
-        if mean is None or deviation is None or (self.mean, self.variance) != (None, None):
-            raise InputError(
-                "give conductivity_mean and conductivity_std together, and then neither mean nor "
-                "variance"
-            )
+        if mean is None or deviation is None:
+            raise InputError("conductivity_mean and conductivity_std must be given together")
+        if (self.mean, self.variance) != (None, None):
+            raise InputError("with conductivity_mean, give neither mean nor variance")
         return (
             Datum("conductivity_mean", mean, math.exp(-_MAX_MEAN), math.exp(_MAX_MEAN)),
             Datum("conductivity_std", deviation, 0, math.exp(_MAX_MEAN)),

@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.elements import SHAPES, Elements, GroupKey, simplices
-from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, Mesh, among, tidy, with_sides
+from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, Mesh, tidy, with_sides
 from matern_mlmc.geometry.validation import flatten, validate
 
 _SAME_NODE = 1e-10  # of the mesh's extent
@@ -102,6 +102,5 @@ def _groups(parts: Sequence[tuple[Elements, Ints]]) -> tuple[Group, ...]:
 
 def _require_facets(mesh: DomainMesh) -> None:
     for group in mesh.boundaries:
-        near = np.isin(mesh.cells, group.members).sum(axis=1) >= mesh.dimension
-        if not among(group.members, Mesh(mesh.points, mesh.cells[near]).facets()).all():
+        if not mesh.has_facets(group.members).all():
             raise InputError(f"the boundary {group.label!r} cuts across cells")

@@ -65,10 +65,10 @@ class Mesher:
         if self._current_fingerprint() != self._fingerprint:
             raise InputError("it has changed since the first level was meshed")
         mesh = tidy(DomainMesh.from_entry(entry))
-        # A group may also hold facets of parts that are left out of the domain.
-        kept = [replace(g, members=g.members[(g.members >= 0).all(1)]) for g in mesh.boundaries]
+        # A group may also hold facets that are not embedded, or are of parts that are left out.
+        kept = [replace(g, members=g.members[mesh.has_facets(g.members)]) for g in mesh.boundaries]
         points = flatten(mesh.points, mesh.cells.shape[1] - 1)
-        mesh = replace(mesh, points=points, boundaries=tuple(g for g in kept if len(g.members)))
+        mesh = replace(mesh, points=points, boundaries=tuple(kept))
         validate(mesh)
         return mesh if any(g.name for g in mesh.boundaries) else with_sides(mesh)
 

@@ -71,6 +71,14 @@ class Mesh:
         result[flipped] = result[flipped][:, ::-1]
         return result
 
+    def has_facets(self, facets: Ints) -> Mask:
+        near = np.isin(self.cells, facets).sum(axis=1) >= facets.shape[1]
+        corners = self.cells.shape[1]
+        sides = self.cells[near][:, list(itertools.combinations(range(corners), corners - 1))]
+        return among(np.maximum(facets, 0), sides.reshape(-1, corners - 1)) & (facets >= 0).all(
+            axis=1
+        )
+
     def facet_cells(self, facets: Ints) -> tuple[Ints, Ints]:
         """A cell at each of these facets, and which of its facets that is."""
         near = np.flatnonzero(np.isin(self.cells, facets).sum(axis=1) >= self.dimension)
@@ -189,6 +197,11 @@ def _members(kind: str, groups: Sequence[Group], key: str | int) -> Ints:
     found = numbered or found if isinstance(key, int) else found or numbered
     if not found:
         raise unknown(kind, key, [group.label for group in groups])
+    if not any(map(len, found)):
+        raise InputError(
+            f"the {kind} {key!r} has no part in the domain's mesh. Check its entities' numbers, "
+            "and embed one that lies inside, as in: Curve{5} In Surface{1};"
+        )
     return found[0] if len(found) == 1 else np.unique(np.concatenate(found), axis=0)
 
 

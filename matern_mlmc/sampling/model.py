@@ -38,6 +38,7 @@ class Hints:
     max_level: int | None = None  # the finest level that exists
     trusted_level: int = 0  # coarser levels may seem converged when they are not
     order: float | None = None  # the bias is known to fall no faster than 2**(-order * level)
+    deterministic: bool = False  # values that do not vary are then no cause for doubt
 
     # Builds what `evaluate` needs for some indices, so that this is timed apart from sampling.
     prepare: Callable[[Sequence[Index]], object] = lambda indices: None
