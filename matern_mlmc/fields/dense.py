@@ -10,11 +10,12 @@ from matern_mlmc.batched.lanes import from_batch, to_batch
 
 MAX_NODES = 1500  # beyond this, solving the SPDE is faster than multiplying by the matrix
 _MAX_OPERATIONS = 1.5e10  # to factorise: about a second
+_MAX_INPUTS = 20_000  # each costs a sample to find the matrix
 _CHUNK = 256
 
 
 def pays(nodes: int, inputs: int) -> bool:
-    return nodes <= MAX_NODES and inputs * nodes**2 <= _MAX_OPERATIONS
+    return nodes <= MAX_NODES and inputs <= _MAX_INPUTS and inputs * nodes**2 <= _MAX_OPERATIONS
 
 
 def responses(sample: Callable[[Floats], list[Floats]], inputs: int) -> Floats:

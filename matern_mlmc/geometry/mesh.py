@@ -13,7 +13,7 @@ from scipy.spatial import cKDTree
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats, Ints, Mask
-from matern_mlmc.errors import unknown
+from matern_mlmc.errors import InputError, unknown
 
 NO_NUMBER = -(2**62)  # of a group that has only a name
 
