@@ -1,8 +1,8 @@
 """How sampling scales to two workers, and what the store and the dispatcher cost.
 
-    python benchmarks/workers.py [--rmse 9e-8]
+    python benchmarks/workers.py [--rmse 2.5e-4]
 
-The run is the white-noise problem to an RMSE that takes about a minute, with a warm cache.
+The run is the aquifer to a relative RMSE that takes about a minute, with a warm cache.
 """
 
 import argparse
@@ -17,13 +17,7 @@ import matern_mlmc as mm
 from matern_mlmc.runtime.store import Store
 from matern_mlmc.text import table
 
-PROBLEM = """
-domain.box = [[-0.5, -0.5], [0.5, 0.5]]
-field = {{ smoothness = 1, length = 0.2, conductivity_mean = 1, conductivity_std = 0.2 }}
-equation = {{ source = 1, dirichlet = 0 }}
-quantities.q.kind = "squared_l2"
-estimator.rmse = {rmse}
-"""
+AQUIFER = Path(__file__).resolve().parent.parent / "demos" / "aquifer.toml"
 COMMAND = [sys.executable, "-m", "matern_mlmc", "run", "--json"]
 MPIEXEC = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
 
@@ -59,15 +53,13 @@ def scaling(path):
         "two workers": command(*COMMAND, path, "--workers", "2"),
         "two MPI ranks": command(*MPIEXEC, *COMMAND, path),
     }
-    rows, (alone, first) = [], runs["one worker"]
+    rows, (alone, _) = [], runs["one worker"]
     for name, (wall, result) in runs.items():
         sampling = sum(x["seconds"] for x in result["levels"] + result["pilot_levels"])
-        rest = (first["seconds"] - first["setup_seconds"]) / (
-            result["seconds"] - result["setup_seconds"]
-        )
-        figures = f"{wall:.1f}", f"{sampling:.1f}", f"{alone / wall:.2f}", f"{rest:.2f}"
-        rows.append([name, *figures, f"{result['quantities']['q']['mean']:.12e}"])
-    print(table(["", "wall s", "in blocks s", "speed-up", "without set-up", "mean"], rows))
+        seconds = (f"{each:.1f}" for each in (wall, sampling, result["setup_seconds"]))
+        figures = *seconds, f"{alone / wall:.2f}"
+        rows.append([name, *figures, f"{result['quantities']['yield']['mean']:.12e}"])
+    print(table(["", "wall s", "in blocks s", "set-up s", "speed-up", "mean"], rows))
 
 
 class Trivial:
@@ -93,14 +85,16 @@ def dispatcher(**options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rmse", type=float, default=9e-8)
+    parser.add_argument("--rmse", type=float, default=2.5e-4)
     parser.add_argument("--dispatcher", action="store_true", help="only that, under mpiexec")
     arguments = parser.parse_args()
     if arguments.dispatcher:
         dispatcher()
     else:
+        text = AQUIFER.read_text().replace("0.005", str(arguments.rmse))
+        text = text.replace("../", f"{AQUIFER.parent.parent}/")
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "p.toml").write_text(PROBLEM.format(rmse=arguments.rmse))
+            Path(folder, "p.toml").write_text(text)
             scaling(Path(folder, "p.toml"))
         print("\nThe dispatcher under MPI: ", end="", flush=True)
         subprocess.check_call([*MPIEXEC, sys.executable, __file__, "--dispatcher"])

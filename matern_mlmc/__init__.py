@@ -16,6 +16,9 @@ if TYPE_CHECKING:
     from matern_mlmc.estimators.diagnostics import check as check
     from matern_mlmc.estimators.monte_carlo import mc as mc
     from matern_mlmc.estimators.monte_carlo import mlmc as mlmc
+    from matern_mlmc.estimators.quasi_monte_carlo import mlqmc as mlqmc
+    from matern_mlmc.estimators.quasi_monte_carlo import qmc as qmc
+    from matern_mlmc.estimators.replay import replay as replay
     from matern_mlmc.estimators.result import Result as Result
     from matern_mlmc.fem.diffusion import Diffusion as Diffusion
     from matern_mlmc.fem.equation import Equation as Equation
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from matern_mlmc.fem.model import FormModel as FormModel
     from matern_mlmc.fields.functions import FieldSampler as FieldSampler
     from matern_mlmc.fields.functions import WhiteNoise as WhiteNoise
+    from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve as KarhunenLoeve
     from matern_mlmc.fields.matern import Matern as Matern
     from matern_mlmc.geometry.hierarchy import MeshHierarchy as MeshHierarchy
     from matern_mlmc.problem import Problem as Problem
@@ -33,40 +37,54 @@ if TYPE_CHECKING:
     from matern_mlmc.quantities import SquaredL2 as SquaredL2
     from matern_mlmc.quantities import Well as Well
     from matern_mlmc.report.figures import plot_coupled_fields as plot_coupled_fields
-    from matern_mlmc.runtime.replay import replay as replay
     from matern_mlmc.runtime.samples import Samples as Samples
     from matern_mlmc.sampling.draws import Draws as Draws
     from matern_mlmc.sampling.draws import RandomDraws as RandomDraws
     from matern_mlmc.sampling.function import FunctionModel as FunctionModel
     from matern_mlmc.sampling.model import Hints as Hints
     from matern_mlmc.sampling.model import Model as Model
+    from matern_mlmc.sampling.points import Lattice as Lattice
+    from matern_mlmc.sampling.points import Sobol as Sobol
 
 _MODULES = {
     "errors": ["InputError", "SampleError", "SetupError"],
     "estimators.diagnostics": ["check"],
     "estimators.monte_carlo": ["mc", "mlmc"],
+    "estimators.quasi_monte_carlo": ["mlqmc", "qmc"],
+    "estimators.replay": ["replay"],
     "estimators.result": ["Result"],
     "fem.diffusion": ["Diffusion"],
     "fem.equation": ["Equation"],
     "fem.level": ["Level"],
     "fem.model": ["FormModel"],
     "fields.functions": ["FieldSampler", "WhiteNoise"],
+    "fields.karhunen_loeve": ["KarhunenLoeve"],
     "fields.matern": ["Matern"],
     "geometry.hierarchy": ["MeshHierarchy"],
     "problem": ["Problem"],
     "quantities": ["Flux", "Mean", "Point", "Robin", "SquaredL2", "Well"],
     "report.figures": ["plot_coupled_fields"],
-    "runtime.replay": ["replay"],
     "runtime.samples": ["Samples"],
     "sampling.draws": ["Draws", "RandomDraws"],
     "sampling.function": ["FunctionModel"],
     "sampling.model": ["Hints", "Model"],
+    "sampling.points": ["Lattice", "Sobol"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = [*_HOMES]
 
 # A script that uses one of these shares its runs among MPI ranks, and should print once.
-_SHARED = {"Diffusion", "FormModel", "FunctionModel", "Problem", "check", "mc", "mlmc"}
+_SHARED = {
+    "Diffusion",
+    "FormModel",
+    "FunctionModel",
+    "Problem",
+    "check",
+    "mc",
+    "mlmc",
+    "mlqmc",
+    "qmc",
+}
 
 if launcher.launched_ranks() > 1:
     launcher.abort_on_exception()

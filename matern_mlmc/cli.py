@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--workers", type=int, metavar="N", help="default: the usable cores")
         each.add_argument("--store", metavar="PATH", help="keep samples here, and resume from them")
     run.add_argument("--max-seconds", type=float, metavar="S", help="overrides the file's")
-    run.add_argument("--method", metavar="M", help="mlmc or mc; overrides the file's")
+    run.add_argument("--method", metavar="M", help="mlmc, mlqmc, mc or qmc; overrides the file's")
     check.add_argument("--max-level", type=int, metavar="L", help="default: up to 4")
     check.add_argument("--samples", type=int, metavar="N", help="on each level, at least")
 
@@ -85,6 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     replay.add_argument("--levels", type=int, nargs="+", metavar="L", required=True)
     replay.add_argument("--block", type=int, metavar="B", required=True)
     replay.add_argument("--sample", type=int, metavar="S", help="default: the whole block")
+    replay.add_argument("--method", metavar="M", help="overrides the file's")
     replay.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
     return parser
 
@@ -161,14 +162,15 @@ def _export(options: argparse.Namespace) -> int:
 
 
 def _replay(options: argparse.Namespace) -> int:
+    from matern_mlmc.estimators.replay import replay
     from matern_mlmc.problem import Problem
-    from matern_mlmc.runtime.replay import replay
     from matern_mlmc.sampling.model import hints_of
 
     with _working():
         problem = Problem.load(options.file)
-        seed = problem.options.get("seed", 0) if options.seed is None else options.seed
-        place = {"block": options.block, "sample": options.sample, "seed": seed}
+        method, place = problem.settings(options.method)
+        place |= {"block": options.block, "sample": options.sample, "method": method}
+        place |= {} if options.seed is None else {"seed": options.seed}
         values = replay(problem.model, options.levels, **place)
     rows = (
         [str(sample), str(level), *map(repr, row)]

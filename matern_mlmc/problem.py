@@ -2,12 +2,14 @@
 
 import os
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from matern_mlmc.errors import InputError, about, choice, sequence
 from matern_mlmc.estimators.monte_carlo import Options, mc, mlmc
+from matern_mlmc.estimators.quasi_monte_carlo import QuasiOptions, mlqmc, qmc
 from matern_mlmc.estimators.result import Result
 from matern_mlmc.estimators.tolerance import Tolerance
 from matern_mlmc.fields.matern import Matern
@@ -16,7 +18,7 @@ from matern_mlmc.problem_file import Table, keys, read, take
 from matern_mlmc.quantities import Flux, Mean, Point, Quantity, Robin, SquaredL2, Well
 from matern_mlmc.sampling.model import Model
 
-METHODS = {"mlmc": mlmc, "mc": mc}
+METHODS: dict[str, Callable[..., Result]] = {"mlmc": mlmc, "mc": mc, "mlqmc": mlqmc, "qmc": qmc}
 
 _KINDS: dict[str, tuple[type[Quantity], list[str]]] = {  # each with the keys that it needs
     "flux": (Flux, ["boundary"]),
@@ -26,16 +28,27 @@ _KINDS: dict[str, tuple[type[Quantity], list[str]]] = {  # each with the keys th
 }
 _SOURCES = ["box", "geometry", "meshes"]
 _PADDING = ["padding", "graded_padding"]
+_TRUNCATION = ["terms", "captured_variance"]
 _NOT_KEYS = ["progress", "executor", "workers", "store"]  # these belong to a run, not a problem
 _SECTIONS = {  # the valid keys, and the required ones
     "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
-    "field": ([*(f.name for f in fields(Matern)), "sampler", *_PADDING], ["smoothness", "length"]),
+    "field": (
+        [*(f.name for f in fields(Matern)), "sampler", *_PADDING, *_TRUNCATION],
+        ["smoothness", "length"],
+    ),
     "equation": (
         ["source", "wells", "dirichlet", "neumann", "robin", "degree", "refinement", "solver"],
         [],
     ),
     "estimator": (
-        ["method", *(key for key in Options.__annotations__ if key not in _NOT_KEYS)],
+        [
+            "method",
+            *(
+                key
+                for key in Options.__annotations__ | QuasiOptions.__annotations__
+                if key not in _NOT_KEYS
+            ),
+        ],
         [],
     ),
 }
@@ -64,11 +77,12 @@ class Problem:
             with about("[estimator]"):
                 options = tables["estimator"]
                 method = choice("method", options.pop("method", "mlmc"), METHODS)
+                if isinstance(options.get("generating_vector"), str):
+                    options["generating_vector"] = Path(path).parent / options["generating_vector"]
                 if tolerances := take(dict(options), ["rmse", "relative_rmse"]):
                     Tolerance(**tolerances).by_quantity(list(quantities))
             with about("[field]"):
-                padding = take(tables["field"], _PADDING)
-                choice("sampler", tables["field"].pop("sampler", "spde"), ["spde"])
+                sampling = _sampling(take(tables["field"], ["sampler", *_PADDING, *_TRUNCATION]))
                 field = Matern(**tables["field"])
             with about("[equation]"):
                 equation = _equation(tables["equation"])
@@ -77,16 +91,23 @@ class Problem:
 
             from matern_mlmc.fem.diffusion import Diffusion  # most mistakes need not wait for this
 
-            model = Diffusion(meshes, field, quantities=quantities, **equation, **padding)
+            model = Diffusion(meshes, field, quantities=quantities, **equation, **sampling)
         return cls(model, method, options, time.perf_counter() - started)
+
+    def settings(self, method: str | None = None) -> tuple[str, dict[str, Any]]:
+        """A method and the file's options for it: in place of the file's own, only those it has."""
+        method = choice("method", method or self.method, METHODS)
+        valid = (QuasiOptions if "qmc" in method else Options).__annotations__
+        return method, {
+            k: x for k, x in self.options.items() if method == self.method or k in valid
+        }
 
     def run(self, method: str | None = None, **options: Any) -> Result:
         """Estimate as the file says. The arguments override its [estimator] table."""
-        own = dict(self.options)
+        method, own = self.settings(method)
         if options.keys() & {"rmse", "relative_rmse"}:
             take(own, ["rmse", "relative_rmse"])
-        estimator = METHODS[choice("method", method or self.method, METHODS)]
-        result = estimator(self.model, **own | options)
+        result = METHODS[method](self.model, **own | options)
         return replace(
             result,
             seconds=result.seconds + self.load_seconds,
@@ -111,6 +132,17 @@ def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
         case [(key, value)]:
             raise InputError(f"{key} must be a file's name in quotes, not {value!r}")
     raise InputError(f"give exactly one of {', '.join(_SOURCES)}")
+
+
+def _sampling(table: Table) -> Table:
+    table["sampler"] = choice("sampler", table.get("sampler", "spde"), ["spde", "kl", "circulant"])
+    if truncation := take(table, _TRUNCATION):
+        if table["sampler"] != "kl":
+            raise InputError(f'{next(iter(truncation))} belongs to sampler = "kl"')
+        from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve  # loads DOLFINx
+
+        table["sampler"] = KarhunenLoeve(**truncation)
+    return table
 
 
 def _equation(table: Table) -> Table:

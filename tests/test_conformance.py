@@ -26,6 +26,10 @@ MODELS = {
     "diffusion, by degree": lambda get: diffusion(get("square"), refinement="p"),
     "diffusion, 1D": lambda get: diffusion(mm.MeshHierarchy.from_box([0], [1])),
     "diffusion, fractional": lambda get: diffusion(get("square"), 0.5),
+    "diffusion, KL": lambda get: diffusion(
+        get("square"), sampler=mm.KarhunenLoeve(terms=[20, 60, 99])
+    ),
+    "diffusion, circulant": lambda get: diffusion(get("square"), sampler="circulant"),
     "own form": lambda get: mm.FormModel(
         mm.MeshHierarchy.from_geometry(own_equation.soil),
         mm.Matern(smoothness=1, length=8),

@@ -6,6 +6,7 @@ import matplotlib.image
 import own_equation
 import own_function
 import pytest
+import quasi_monte_carlo
 import white_noise
 from conftest import ROOT
 
@@ -70,3 +71,10 @@ def test_the_other_problem_files(name):
     assert result.converged
     assert not result.warnings
     assert all(estimate.mean > 0 for estimate in result.quantities.values())
+
+
+def test_mlqmc_has_the_best_rate_on_a_smooth_field():
+    exponents = {method: x for (_, _, method), x in quasi_monte_carlo.main().items()}
+    assert exponents["mlqmc"] > -1.45
+    assert exponents["mlmc"] == pytest.approx(-2, abs=0.2)
+    assert exponents["mc"] < -2.1

@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import matern_mlmc as mm
-from matern_mlmc.runtime.blocks import Block, Term, block_size
+from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.sampling.schemes import Independent
 
 
 def test_chunks_are_the_rows_of_one_call():
@@ -33,9 +34,11 @@ def test_samples_do_not_depend_on_how_they_are_requested():
 
 
 def test_whole_blocks_overshoot_by_an_eighth_at_most():
-    sizes = np.array([block_size(number, 1e9, known_cheap=False) for number in range(200)])
+    sizes = np.array(
+        [Independent().block_size(number, 0, 1e9, known_cheap=False) for number in range(200)]
+    )
     assert (sizes[30:] / np.cumsum(sizes)[29:-1]).max() < 0.15
-    assert block_size(500, 0.01, known_cheap=True) == 8
+    assert Independent().block_size(500, 0, 0.01, known_cheap=True) == 8
 
 
 def test_a_function_sees_the_same_draws_on_each_level_even_if_it_changes_them():

@@ -145,8 +145,8 @@ def test_samples_as_arrays_and_csv(tmp_path, command):
     assert command("export", "s", "s.csv").returncode == 0
     assert command("export", "s", "s.csv").returncode == 2
     header, *rows = csv.reader(io.StringIO((tmp_path / "s.csv").read_text()))
-    assert header == ["seed", "term", "block", "sample", "level", "'=cmd()", "a;'@b"]
-    coupled = np.array([row[5:] for row in rows if row[1] == "L1-L0"], float)
+    assert header == ["stream", "seed", "term", "block", "sample", "level", "'=cmd()", "a;'@b"]
+    coupled = np.array([row[6:] for row in rows if row[2] == "L1-L0"], float)
     assert np.array_equal(coupled, arrays[1, 0].reshape(-1, 2))
 
 

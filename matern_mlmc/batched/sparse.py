@@ -42,6 +42,10 @@ class LinearMap:
         self.shape = matrix.shape
         self._offset = np.zeros(self.shape[0]) + (0.0 if offset is None else offset)
 
+    @property
+    def matrix(self) -> sp.csr_array:
+        return sp.csr_array((self.values, *self.pattern[::-1]), shape=self.shape)
+
     def __call__(self, batch: Floats) -> Floats:
         if batch.shape[1:] != (self.shape[1], LANES):
             raise ValueError(f"a {self.shape} matrix cannot multiply a batch of {batch.shape}")
@@ -59,6 +63,11 @@ class BilinearForm:
         self._rows = np.flatnonzero(np.diff(matrix.indptr)).astype(np.int32)
         occupied = matrix[self._rows]
         self._matrix = (*Pattern.of(occupied), occupied.data)
+
+    @property
+    def matrix(self) -> sp.coo_array:
+        starts, columns, values = self._matrix
+        return sp.coo_array((values, (self._rows.repeat(np.diff(starts)), columns)), self._shape)
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         """Shape (packs, LANES)."""

@@ -1,4 +1,4 @@
-"""The loop that MC and MLMC share: halve the error, refit, and choose levels and samples again.
+"""The loop of MC, QMC, MLMC and MLQMC: halve the error, refit, and plan again.
 
 Every sample is kept from step to step, so the steps cost nothing, and no large decision rests on
 a small pilot run.
@@ -6,7 +6,7 @@ a small pilot run.
 
 import logging
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -23,7 +23,7 @@ from matern_mlmc.estimators.telescope import BASE_SAMPLES, LEVEL_SAMPLES, Plan, 
 from matern_mlmc.estimators.tolerance import Tolerance
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.dispatch import OutOfTime
-from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.runtime.runner import OutOfPoints, Runner
 from matern_mlmc.text import duration
 
 log = logging.getLogger(__name__)
@@ -39,22 +39,22 @@ _LONG_RUN = 3600.0
 
 
 class AdaptiveRun:
-    """One run to a tolerance. With `single_level`, the sum is the finest level's value alone."""
+    """One run to a tolerance. Unless the method is multilevel, the sum is one level's value."""
 
     def __init__(
         self,
         runner: Runner,
+        method: str,
         tolerance: Tolerance,
         limits: Limits,
-        *,
-        single_level: bool,
         timed_cost: bool,
         progress: Callable[[Progress], None] | None,
     ) -> None:
         self._runner, runner.max_seconds, runner.notify = runner, limits.max_seconds, self._notify
         if self._runner.quantity_names:
             tolerance.by_quantity(self._runner.quantity_names)  # a wrong name fails before set-up
-        self._tolerance, self._limits, self._single_level = tolerance, limits, single_level
+        self._method, self._single_level = method, not method.startswith("ml")
+        self._tolerance, self._limits = tolerance, limits
         self._cost = partial(sample_seconds, self._runner) if timed_cost else self._runner.work
         self._progress = progress
         self._so_far: Result | None = None
@@ -74,6 +74,8 @@ class AdaptiveRun:
             enough = max(self._first + 2, self._runner.hints.trusted_level - _LEVELS_SHORT)
             if self._tolerance.is_open and self._finest >= enough:
                 reason = ""  # the budget was all that was asked for, and the error is known
+        except OutOfPoints as shortage:
+            reason = str(shortage)
         except (SampleError, SetupError, MemoryError, KeyboardInterrupt):
             if self._so_far:  # the callback gets all that was finished
                 self._so_far = self._result(self._telescope())
@@ -127,9 +129,14 @@ class AdaptiveRun:
         if plan.finest > self._finest and self._sharpen_bias(telescope, goal):
             return None  # the new level may prove needless
         if (plan.base, plan.finest) != (self._base, self._finest):
-            self._move(plan.base, plan.finest)  # and plan again, with what the new level shows
+            # Other workers sample the old terms while one sets up the new level. Then plan again.
+            old = {t: n for t, n in plan.targets.items() if t in self._runner.tallies}
+            meanwhile = telescope.next_targets(replace(plan, targets=old))
+            self._move(
+                plan.base, plan.finest, meanwhile=meanwhile if plan.base == self._base else {}
+            )
         elif plan.cost > 0:
-            self._runner.extend(plan.targets)
+            self._runner.extend(telescope.next_targets(plan))
         else:  # only the bias is too large, and more samples may show that it is not
             finest = Term.difference(self._finest)
             noisiest = telescope.terms[int((telescope.shares / goal**2).max(axis=1).argmax())]
@@ -160,7 +167,13 @@ class AdaptiveRun:
             runner.extend(wanted)
         return worthwhile
 
-    def _move(self, base: int, finest: int, samples: int = LEVEL_SAMPLES) -> None:
+    def _move(
+        self,
+        base: int,
+        finest: int,
+        samples: int = LEVEL_SAMPLES,
+        meanwhile: Mapping[Term, float] = {},
+    ) -> None:
         """Change the levels of the sum, once the new ones have samples."""
         targets: dict[Term, float] = dict.fromkeys(terms(self._finest, finest)[1:], samples)
         runner = self._runner
@@ -170,7 +183,7 @@ class AdaptiveRun:
             cause = f"can be set up within the time limit of {self._limits.max_seconds:g} s"
             self._limits = replace(self._limits, max_level=self._finest, cause=cause)
             return
-        runner.extend(targets | {Term.value(base): BASE_SAMPLES})
+        runner.extend({**targets, Term.value(base): BASE_SAMPLES, **meanwhile})
         self._base, self._finest = base, finest
 
     def _affordable(self, telescope: Telescope, goal: Floats) -> tuple[Floats, Plan]:
@@ -260,5 +273,4 @@ class AdaptiveRun:
             self._progress(Progress(activity, self._so_far, left))
 
     def _result(self, telescope: Telescope) -> Result:
-        method = "mc" if self._single_level else "mlmc"
-        return summarise(telescope, method, self._absolute(telescope.mean))
+        return summarise(telescope, self._method, self._absolute(telescope.mean))

@@ -1,7 +1,8 @@
 """What samples cost: in the model's unit of work, or in measured seconds."""
 
-from matern_mlmc.runtime.blocks import SMALLEST_BLOCK, Term
+from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.sampling.schemes import SMALLEST_BLOCK
 
 
 def sample_seconds(runner: Runner, term: Term) -> float:

@@ -53,3 +53,13 @@ def warnings(telescope: Telescope) -> Iterator[str]:
                     f"{name!r} has a kurtosis of {total.kurtosis[q]:.0f} on {term}: rare samples "
                     "dominate its variance, so its standard error is uncertain."
                 )
+
+
+def truncation(telescope: Telescope, tolerance: Floats) -> Iterator[str]:
+    share = telescope.runner.hints.truncation((telescope.finest,))
+    effects = share * np.abs(telescope.mean)
+    for q in np.flatnonzero(effects > np.where(np.isfinite(tolerance), tolerance, telescope.rmse)):
+        yield (
+            f"The field's truncation may change {telescope.runner.quantity_names[q]!r} by about "
+            f"{effects[q]:.1g}, more than its tolerance, and is not in its error. Keep more terms."
+        )

@@ -1,9 +1,9 @@
 """Monte Carlo and multilevel Monte Carlo to a root mean square error."""
 
-from collections.abc import Callable
-from typing import Unpack
+from collections.abc import Callable, Mapping
+from typing import Any, Unpack
 
-from matern_mlmc.errors import InputError, choice, known_options
+from matern_mlmc.errors import InputError, choice, flag, known_options
 from matern_mlmc.estimators.adaptive import AdaptiveRun
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import Progress, Result
@@ -12,9 +12,10 @@ from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.session import RunOptions, run_session
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Model, hints_of
+from matern_mlmc.sampling.schemes import Antithetic, Independent, Scheme
 
 
-class Options(RunOptions, total=False):
+class CommonOptions(RunOptions, total=False):
     rmse: Target
     relative_rmse: Target
     min_level: int
@@ -22,6 +23,10 @@ class Options(RunOptions, total=False):
     max_seconds: float | None
     cost: str
     progress: Callable[[Progress], None] | None
+
+
+class Options(CommonOptions, total=False):
+    antithetic: bool
 
 
 def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
@@ -45,13 +50,15 @@ def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
         store: a file that keeps the finished blocks. A run takes from it all that it can.
         cost: "work" spreads samples by the model's own count. "time" spreads them by the clock,
             and so gives another result in every run.
+        antithetic: whether each sample is paired with that of its mirrored draws.
         progress: called with a `Progress` before each block.
 
     Raises:
         InputError: if the model or an option is not valid.
         SampleError: if a sample fails, or is not finite.
     """
-    return _run(model, options, single_level=False)
+    known_options(options, Options)
+    return run_adaptive(model, options, "mlmc", pseudorandom(options))
 
 
 def mc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
@@ -59,11 +66,17 @@ def mc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
 
     A few coupled samples choose the level and estimate its bias; they are the `pilot_levels`.
     """
-    return _run(model, options, single_level=True)
-
-
-def _run(source: Model | LevelFunction, options: Options, *, single_level: bool) -> Result:
     known_options(options, Options)
+    return run_adaptive(model, options, "mc", pseudorandom(options))
+
+
+def pseudorandom(options: Mapping[str, Any]) -> Scheme:
+    return Antithetic() if flag("antithetic", options.get("antithetic", False)) else Independent()
+
+
+def run_adaptive(
+    source: Model | LevelFunction, options: Mapping[str, Any], method: str, scheme: Scheme
+) -> Result:
     model = as_model(source)
     tolerance = Tolerance(options.get("rmse"), options.get("relative_rmse"))
     timed_cost = choice("cost", options.get("cost", "work"), ["work", "time"]) == "time"
@@ -80,9 +93,7 @@ def _run(source: Model | LevelFunction, options: Options, *, single_level: bool)
         raise InputError(f"this method needs levels, not {model.directions} directions")
 
     def estimate(runner: Runner) -> Result:
-        kinds = {"single_level": single_level, "timed_cost": timed_cost}
-        return AdaptiveRun(
-            runner, tolerance, limits, progress=options.get("progress"), **kinds
-        ).run()
+        progress = options.get("progress")
+        return AdaptiveRun(runner, method, tolerance, limits, timed_cost, progress).run()
 
-    return run_session(model, {**options, "single_level": single_level}, estimate)
+    return run_session(model, {**options, "method": method, "scheme": scheme}, estimate)

@@ -21,11 +21,17 @@ class Estimate:
     standard_error: float  # from sampling
     bias: float  # in size, from stopping at the finest level
     tolerance: float  # the RMSE that was asked for, as an absolute one; infinite if none was
+    degrees_of_freedom: float = math.inf  # of the standard error, where few shifts or pairs give it
 
     @property
     def interval(self) -> tuple[float, float]:
         """A 95% confidence interval, widened on both sides by the bias."""
-        reach = 1.96 * self.standard_error + self.bias
+        quantile = 1.96
+        if self.degrees_of_freedom < math.inf:
+            from scipy.special import stdtrit
+
+            quantile = float(stdtrit(self.degrees_of_freedom, 0.975))
+        reach = quantile * self.standard_error + self.bias
         return self.mean - reach, self.mean + reach
 
 
@@ -57,6 +63,7 @@ class Result:
     solver: str | None
     workers: int  # that the run could use
     reused_samples: int  # from the store
+    details: Mapping[str, float]  # of the model on the finest level, such as the captured variance
     quantities: Mapping[str, Estimate]
     levels: tuple[LevelResult, ...]  # their means add up to the estimate
     pilot_levels: tuple[LevelResult, ...]  # sampled only to choose levels and estimate the bias
@@ -82,6 +89,9 @@ class Result:
             f"{verdict} in {duration(self.seconds)}, of which set-up "
             f"{duration(self.setup_seconds)} ({self.method}, seed {self.seed}{solver})."
         ]
+        if self.details:
+            pairs = (f"{name.replace('_', ' ')} {x:.6g}" for name, x in self.details.items())
+            lines.append(f"Field: {printable(', '.join(pairs))}.")
         lines += [f"Reason: {printable(self.reason)}"] if self.reason else []
         lines += [f"Warning: {printable(warning)}" for warning in self.warnings]
         tables = [self._estimates(), self._levels()] if self.levels else []

@@ -8,12 +8,15 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.estimators.allocation import allocate
+from matern_mlmc.estimators.doubling import double
 from matern_mlmc.estimators.trends import Trend
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.sampling.schemes import Shifted
 
 BASE_SAMPLES = 64  # the fewest on the coarsest level of a sum, which has no trend to borrow from
 LEVEL_SAMPLES = 8  # the fewest of a difference
+_EXTRA_RATE = 0.5  # with a point set, the variance is expected to fall as samples^-(1 + this)
 _BIAS_NOISE = 0.25  # the most that the bias estimate's own standard error may be of the tolerance
 
 
@@ -40,9 +43,13 @@ class Telescope:
         totals = [runner.tallies[term].total for term in self.terms]
         self.mean = np.sum([total.mean for total in totals], axis=0)
         differences = [runner.tallies[term].total for term in terms(first, finest)[1:]]
+        self._gains = {term: tally.gain for term, tally in runner.tallies.items()}
+        gains = np.array([self._gains[term] for term in terms(first, finest)[1:]])
         quantities = range(len(self.mean)) if differences else []
-        self.trends = [Trend.fit(differences, q, runner.hints.order) for q in quantities]
-        self.shares = np.array([self.variance(term) / runner.samples(term) for term in self.terms])
+        self.trends = [
+            Trend.fit(differences, q, runner.hints.order, gains[:, q]) for q in quantities
+        ]
+        self.shares = np.array([self._of_mean(term) for term in self.terms])
         self.standard_error = np.sqrt(self.shares.sum(axis=0))
         # With a single level the bias is unknown. It counts as zero here, and is reported as NaN.
         self.bias = self.bias_at(finest)
@@ -53,7 +60,7 @@ class Telescope:
         """The standard error that the finest difference's noise gives the bias."""
         term = Term.difference(self.finest)
         rates = np.array([trend.alpha for trend in self.trends])
-        return np.sqrt(self.variance(term) / self.runner.samples(term)) / (2**rates - 1)
+        return np.sqrt(self._of_mean(term)) / (2**rates - 1)
 
     def bias_at(self, level: int, *, optimistic: bool = False) -> Floats:
         """The bias if the sum went on to `level`."""
@@ -76,6 +83,16 @@ class Telescope:
         share = seen.count / (seen.count + BASE_SAMPLES)
         return share * seen.variance + (1 - share) * self.variance(Term.value(self.base))
 
+    def _of_mean(self, term: Term) -> Floats:
+        return self.variance(term) * self._gains[term] / self.runner.samples(term)
+
+    def _gain(self, term: Term) -> tuple[Floats, int]:
+        """Of antithetic pairs or a point set, and at how many samples. A new term gets a guess."""
+        if term not in self._gains:
+            single = len(term.indices) == 1
+            term = Term.value(self.base) if single else Term.difference(self.finest)
+        return self._gains[term], self.runner.samples(term)
+
     def bias_samples(self, finest: int, tolerance: Floats) -> dict[Term, float]:
         """The samples that the two finest differences need for their means to measure the bias."""
         targets = {}
@@ -84,7 +101,10 @@ class Telescope:
             term = Term.difference(level)
             allowed = _BIAS_NOISE * tolerance * (2**rates - 1) * 2 ** (rates * (finest - level))
             needed = np.divide(
-                self.variance(term), allowed**2, out=np.zeros_like(allowed), where=allowed > 0
+                self.variance(term) * self._gain(term)[0],
+                allowed**2,
+                out=np.zeros_like(allowed),
+                where=allowed > 0,
             )
             targets[term] = max(float(needed.max()), LEVEL_SAMPLES)
         return targets
@@ -98,14 +118,30 @@ class Telescope:
         least |= {summed[0]: BASE_SAMPLES} | self.bias_samples(finest, tolerance)
         # If the bias takes it all, sampling on is worth it only until the noise is well below it.
         budgets = np.maximum(tolerance**2 - self.bias_at(finest) ** 2, 0.09 * tolerance**2)
-        samples = allocate(
-            np.array([self.variance(term) for term in summed]),
-            np.array([cost(term) for term in summed]),
-            np.where(budgets > 0, budgets, math.inf),
-            np.array([max(least[term], runner.samples(term)) for term in summed]),
-        )
+        budgets = np.where(budgets > 0, budgets, math.inf)
+        least = {term: runner.scheme.round_up(count) for term, count in least.items()}
+        floor = np.array([max(least[term], runner.samples(term)) for term in summed])
+        work, variances = (np.array([*map(each, summed)]) for each in (cost, self.variance))
+        gains, counts = map(np.array, zip(*map(self._gain, summed), strict=True))
+        if isinstance(runner.scheme, Shifted):
+
+            def forecast(samples: Floats) -> Floats:
+                later = gains * (counts / samples)[:, None] ** _EXTRA_RATE
+                return variances * np.minimum(later, np.maximum(gains, 1)) / samples[:, None]
+
+            samples = double(forecast, work, budgets, floor)
+        else:
+            samples = allocate(variances * gains, work, budgets, floor)
         targets = least | dict(zip(summed, samples.tolist(), strict=True))
         return Plan(base, finest, targets, sum(self._costs(targets, cost)))
+
+    def next_targets(self, plan: Plan) -> dict[Term, float]:
+        """A point set's gain is too erratic to be planned for: go one doubling towards the plan."""
+        if not isinstance(self.runner.scheme, Shifted):
+            return plan.targets
+        ratios = {term: count / self.runner.samples(term) for term, count in plan.targets.items()}
+        enough = max(max(ratios.values()) / 2, 1 + 1e-9)  # the terms that are furthest behind
+        return {t: self.runner.samples(t) + 1 for t, x in ratios.items() if x >= enough}
 
     def _costs(self, targets: dict[Term, float], cost: Callable[[Term], float]) -> Iterable[float]:
         for term, target in targets.items():

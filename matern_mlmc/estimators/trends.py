@@ -51,9 +51,13 @@ class Trend:
 
     @classmethod
     def fit(
-        cls, differences: Sequence[Moments], quantity: int, order: float | None = None
+        cls,
+        differences: Sequence[Moments],
+        quantity: int,
+        order: float | None = None,
+        gains: Floats | float = 1.0,
     ) -> "Trend":
-        """`order` is the most that α can be in theory."""
+        """`order` is the most that α can be in theory. `gains` scale the variances of the means."""
         cap = order or math.inf
         counts = np.array([each.count for each in differences])
         signed = np.array([each.mean[quantity] for each in differences])
@@ -73,7 +77,7 @@ class Trend:
             shortfall = max(variances[level - 1] / 2**beta - sampled[level], 0.0)
             variances[level] += share * shortfall
 
-        errors = np.sqrt(variances / counts)
+        errors = np.sqrt(variances * gains / counts)
         # A mean within its noise says little of the rate. Coarser ones take its place in the fit.
         clear = np.where(means > _CLEAR * errors, means, 0.0)
         clear[np.flatnonzero(clear)[:-_WINDOW]] = 0.0

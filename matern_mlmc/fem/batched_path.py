@@ -12,7 +12,7 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.assembly.forms import assemble_matrix, assemble_vector, compile_form
 from matern_mlmc.batched.lanes import from_batch, to_batch
 from matern_mlmc.batched.solvers import VaryingSolver, is_positive_definite
-from matern_mlmc.batched.sparse import BilinearForm, LinearMap
+from matern_mlmc.batched.sparse import BilinearForm, LinearMap, Pattern
 from matern_mlmc.fem.analysis import degree_in
 from matern_mlmc.fem.equation import Discrete
 from matern_mlmc.fem.linear_system import LinearSystem, NotBatchable, linear_system
@@ -55,6 +55,7 @@ class BatchedPath:
                 awkward[place], output = output.form, replace(output, form=None)
             self._outputs.append(_Quadratic(output, problem, system))
         self._one_by_one = _OneByOne(awkward, problem) if awkward else None
+        self.has_gradients, self._pattern = not awkward, Pattern(starts, columns[inner])
 
     def __call__(self, fields: Floats, samples: int) -> Floats:
         """The quantities, of shape (samples, quantities), for a batch of the field."""
@@ -64,6 +65,17 @@ class BatchedPath:
         if self._one_by_one:
             self._one_by_one.add(values, from_batch(fields, samples), from_batch(steps, samples))
         return values
+
+    def gradient(self, fields: Floats, quantity: int) -> Floats:
+        """Of a quantity in the field, for a batch of one pack, by solving the adjoint problem."""
+        k = self._coefficients(fields)
+        entries = self._entries(k)
+        step = self._solve(entries, self._load(k))[0]
+        in_k, in_step = self._outputs[quantity % len(self._outputs)].gradients(k[0], step)
+        adjoint = self._solve(entries, np.ascontiguousarray(in_step[None]))[0]
+        products = adjoint[self._pattern.rows()] * step[self._pattern.columns]
+        in_k += self._load.matrix.T @ adjoint - self._entries.matrix.T @ products
+        return self._coefficients.pull_back(fields, in_k)
 
 
 def _is_quadratic(form: ufl.Form, problem: Discrete) -> bool:
@@ -109,6 +121,16 @@ class _Quadratic:
         if self._mixed and self._of_coefficients:
             total += self._mixed(k, steps) + self._of_coefficients(k)[:, 0]
         return total
+
+    def gradients(self, k: Floats, step: Floats) -> tuple[Floats, Floats]:
+        """In k and in δ, for one pack."""
+        in_k, in_step = np.zeros_like(k), self._linear.matrix.toarray().T + np.zeros_like(step)
+        if self._square:
+            in_step += self._square.matrix @ step + self._square.matrix.T @ step
+        if self._mixed and self._of_coefficients:
+            in_k += self._of_coefficients.matrix.toarray().T + self._mixed.matrix @ step
+            in_step += self._mixed.matrix.T @ k
+        return in_k, in_step
 
 
 class _OneByOne:

@@ -10,7 +10,7 @@ A_FUNCTION = "<function>"
 def describe(name: str, value: object) -> dict[str, object]:
     """Flat keys, such as "field.length", so that a difference can be named.
 
-    What is None or empty is left out. So a key that a later version adds does not alter the
+    What is None, False or empty is left out. So a key that a later version adds does not alter the
     description of a problem that does not use it.
     """
     if is_dataclass(value):
@@ -21,7 +21,7 @@ def describe(name: str, value: object) -> dict[str, object]:
     if isinstance(value, Mapping):
         pairs = (describe(f"{name}.{key}" if name else key, x) for key, x in value.items())
         return {key: x for each in pairs for key, x in each.items()}
-    if value is None:
+    if value is None or value is False:
         return {}
     if isinstance(value, str | bool):
         return {name: value}

@@ -44,6 +44,7 @@ class Diffusion(FieldModel):
         refinement: "h" (the default) refines the mesh with each level, and "p" raises the degree.
         solver: "batched", or "petsc" for the plain loop that is its reference. By default, the
             batched path if the equation allows.
+        sampler: of the field: "spde" (the default), "circulant", "kl" or a `KarhunenLoeve`.
         padding: the width of the box around the domain in which the field is made. By default it
             follows the correlation length.
         graded_padding: whether cells grow away from the domain, as they do by default.

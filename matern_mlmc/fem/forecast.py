@@ -3,41 +3,37 @@
 import math
 from collections.abc import Sequence
 
-from matern_mlmc.fields.sampler import SpdeSampler
-from matern_mlmc.fields.spde import exponent
+from matern_mlmc.fields.base import Sampler
 
 # By dimension, for linear elements; rounded up from benchmarks/large_meshes.py.
 _BYTES_A_CELL = {1: 2000, 2: 2600, 3: 3500}
 _BYTES_AT_REST = 4e8
 _CELLS_IN_CACHE = {1: 1e6, 2: 4000, 3: 2000}
 _SLOWEST = 10.0
-_FRACTIONAL_WORK, _FRACTIONAL_MEMORY = 2.0, 1.4
 
 
 class Forecast:
     """Extrapolates from level 0, so that it never changes in a run."""
 
-    def __init__(self, sampler: SpdeSampler) -> None:
+    def __init__(self, sampler: Sampler) -> None:
         self._resolutions, self._field = sampler.resolutions, sampler.field
         self._meshes, self._dimension = self._resolutions.meshes, self._resolutions.meshes.dimension
-        self._padding = len(sampler.space(0).mesh.cells) / len(self._resolutions.mesh(0).cells)
-        self._fractional = exponent(self._field, self._dimension)[1] > 0
+        self._burden = sampler.burden
 
-    def _cells(self, level: int, power: float) -> float:
-        """With the padding's, and each weighted by a power of its unknowns."""
+    def _cells(self, level: int, power: float, field: float) -> float:
+        """With the field's share, and each weighted by a power of its unknowns."""
         unknowns = math.comb(self._resolutions.degree(level) + self._dimension, self._dimension)
-        cells = self._padding * self._meshes.expected_cells(self._resolutions.mesh_level(level))
+        cells = self._resolutions.expected_cells(level) + field
         return cells * (unknowns / (self._dimension + 1)) ** power
 
     def work(self, levels: Sequence[int]) -> float:
         """In cells of a coarse mesh. A cell costs more as factors fill in, up to multigrid's."""
-        cells = sum(self._cells(level, 2.5) for level in levels)
-        slowing = min(math.sqrt(cells / _CELLS_IN_CACHE[self._dimension]), _SLOWEST)
-        return cells * (1 + slowing * (_FRACTIONAL_WORK if self._fractional else 1))
+        cells = sum(self._cells(level, 2.5, self._burden(level)[0]) for level in levels)
+        return cells * (1 + min(math.sqrt(cells / _CELLS_IN_CACHE[self._dimension]), _SLOWEST))
 
     def memory(self, levels: Sequence[int]) -> float:
-        a_cell = _BYTES_A_CELL[self._dimension] * (_FRACTIONAL_MEMORY if self._fractional else 1)
-        return _BYTES_AT_REST + a_cell * self._cells(max(levels), 3)
+        cells = self._cells(max(levels), 3, self._burden(max(levels))[1])
+        return _BYTES_AT_REST + _BYTES_A_CELL[self._dimension] * cells
 
     def order(self) -> float | None:
         """The fastest that the bias can fall, as a power of 2 a level.

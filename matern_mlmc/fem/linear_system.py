@@ -5,7 +5,6 @@ discontinuous ones, DOLFINx's assembly keeps the cells apart. Setting the same q
 coefficient to one in every cell then gives all their contributions in one assembly.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,7 +30,7 @@ class NotBatchable(Exception):
 class LinearSystem:
     """F(u₀ + δ) − load = residual + J δ, each a constant part plus a map of the coefficients k."""
 
-    coefficients: Callable[[Floats], Floats]  # from a batch of the field to a batch of k
+    coefficients: "Coefficients"
     rows: Ints  # of J's entries, sorted by row and then by column
     columns: Ints
     entries: sp.csr_array
@@ -79,7 +78,7 @@ def linear_system(problem: Discrete) -> LinearSystem:
 
     rows, columns = (each.astype(np.int32) for each in np.divmod(keys, size))
     return LinearSystem(
-        _Coefficients(list(parts), at_points),
+        Coefficients(list(parts), at_points),
         rows,
         columns,
         sp.hstack(entries, format="csr"),
@@ -90,7 +89,9 @@ def linear_system(problem: Discrete) -> LinearSystem:
 
 
 @dataclass(frozen=True)
-class _Coefficients:
+class Coefficients:
+    """From a batch of the field to a batch of k."""
+
     functions: list[Any]
     at_points: LinearMap | None
 
@@ -98,6 +99,15 @@ class _Coefficients:
         values = self.at_points(field) if self.at_points else field
         parts = [analysis.evaluate(function, values) for function in self.functions]
         return parts[0] if len(parts) == 1 else np.concatenate([values[:, :0], *parts], axis=1)
+
+    def pull_back(self, field: Floats, gradient: Floats) -> Floats:
+        """A gradient in k as one in the field, for a pack. It need be only roughly right."""
+        values = (self.at_points(field) if self.at_points else field)[0]
+        total = np.zeros_like(values)
+        for i, function in enumerate(self.functions):
+            above, below = (analysis.evaluate(function, values + step) for step in (0.01, -0.01))
+            total += (above - below) / 0.02 * gradient[i * len(values) : (i + 1) * len(values)]
+        return self.at_points.matrix.T @ total if self.at_points else total
 
 
 def _broken(space: fem.FunctionSpace) -> fem.FunctionSpace:

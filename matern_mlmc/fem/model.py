@@ -5,7 +5,7 @@ import functools
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypedDict, Unpack
+from typing import Any, Unpack
 
 import numpy as np
 import scipy.sparse as sp
@@ -25,10 +25,10 @@ from matern_mlmc.fem.forecast import Forecast
 from matern_mlmc.fem.level import Level
 from matern_mlmc.fem.linear_system import NotBatchable
 from matern_mlmc.fem.plain_path import PlainPath
+from matern_mlmc.fields.choice import FieldOptions, chosen, make_sampler
+from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.reference import PetscSolver
-from matern_mlmc.fields.resolution import Resolutions
-from matern_mlmc.fields.sampler import SpdeSampler
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.model import Hints, Index
@@ -36,12 +36,8 @@ from matern_mlmc.sampling.model import Hints, Index
 type Path = Callable[[Floats, int], Floats]
 
 
-class ModelOptions(TypedDict, total=False):
-    degree: int
-    refinement: str
+class ModelOptions(FieldOptions, total=False):
     solver: str | None
-    padding: float | None
-    graded_padding: bool
 
 
 @functools.cache
@@ -84,15 +80,11 @@ class FieldModel(ABC):
         self._recipe = dict(vars(self)), meshes, field, options
         solver = options.get("solver")
         self._solver = None if solver is None else choice("solver", solver, ["batched", "petsc"])
-        resolutions = Resolutions(meshes, options.get("degree", 1), options.get("refinement", "h"))
-        self._sampler = SpdeSampler(
-            resolutions,
-            field,
-            padding=options.get("padding"),
-            graded=options.get("graded_padding", True),
-            reference=self._petsc_solvers if self._solver == "petsc" else None,
-        )
-        self._warnings = [*meshes.warnings, *self._sampler.padded.warnings]
+        reference = self._petsc_solvers if self._solver == "petsc" else None
+        with _alone():
+            self._sampler = make_sampler(meshes, field, options, reference)
+        resolutions = self._sampler.resolutions
+        self._warnings = [*meshes.warnings, *self._sampler.warnings]
         self._warn(*(doubt for datum in field.data() for doubt in datum.doubts()))
         if resolutions.by_degree and meshes.curved:
             self._warn(
@@ -104,9 +96,11 @@ class FieldModel(ABC):
         self._names: list[str] = []
         with _alone():
             self._set_up(0)
+        self._deviation = float(self._levels[0][0].matrix.sum(axis=1).max())  # Z's largest
         self._forecast = Forecast(self._sampler)
-        description = describe("", {"field": field, **self._data()})
+        description = describe("", {"field": field, "sampler": chosen(options), **self._data()})
         description |= {"degree": resolutions.degree(0), "by_degree": resolutions.by_degree}
+        decay = self._sampler.decay if self._deviation else None
         self.hints = Hints(
             description=description,
             fully_described=A_FUNCTION not in description.values(),
@@ -117,6 +111,10 @@ class FieldModel(ABC):
             order=self._forecast.order(),
             deterministic=field.data()[1].constant == 0,
             prepare=self._prepare,
+            order_inputs=self._order_inputs,
+            decay=None if decay is None else (self._deviation * decay).tolist(),
+            details=lambda index: self._sampler.details(*index),
+            truncation=self._truncation,
             setup_samples=500,
             block_work=1 << (23 if self._solver == "batched" else 19),
             memory=lambda indices: self._forecast.memory([level for (level,) in indices]),
@@ -143,7 +141,7 @@ class FieldModel(ABC):
         levels = self._prepare(indices)
         chunks, done = [], 0
         with _alone(), np.errstate(all="ignore"):  # an overflow shows in the values
-            for samples, fields in self._sampler.sample(levels, draws):
+            for samples, fields in self._sampler.sample(levels, draws, self._gradients(levels)):
                 pairs = zip(levels, fields, strict=True)
                 chunks.append([self._solve(level, z, samples, done) for level, z in pairs])
                 done += samples
@@ -170,10 +168,31 @@ class FieldModel(ABC):
             self._last_resorts[number] = path, level.field_map(self._sampler.field)[1]
         return self._last_resorts[number]
 
+    def _gradients(self, levels: Sequence[int]) -> Gradients | None:
+        steps = [self._levels[level] for level in levels]
+        paths = [p for _, p in steps if isinstance(p, BatchedPath) and p.has_gradients]
+
+        def gradients(fields: list[Floats], quantity: int) -> list[Floats]:
+            return [
+                (scale.matrix.T @ path.gradient(scale(z), quantity))[None]
+                for (scale, _), path, z in zip(steps, paths, fields, strict=True)
+            ]
+
+        return gradients if paths else None
+
+    def _order_inputs(self, indices: Sequence[Index]) -> None:
+        levels = self._prepare(indices)
+        with _alone(), np.errstate(all="ignore"):
+            self._sampler.order(levels, self._gradients(levels))
+
+    def _truncation(self, index: Index) -> float:
+        """Variance that is left out of Z would change the mean of exp(±Z) by half as much."""
+        missing = 1 - self._sampler.details(*index).get("captured_variance", 1.0)
+        return missing * self._deviation**2 / 2
+
     def _fingerprint(self, index: Index) -> str:
-        resolutions, (level,) = self._sampler.resolutions, index
-        padded = self._sampler.padded[resolutions.mesh_level(level)]
-        return cache.digest(padded.digest, *resolutions.mesh(level).to_entry().values())
+        mesh = self._sampler.resolutions.mesh(*index)
+        return cache.digest(self._sampler.fingerprint(*index), *mesh.to_entry().values())
 
     def _prepare(self, indices: Sequence[Index]) -> list[int]:
         """Set up the levels and their coupling, and return them from fine to coarse."""

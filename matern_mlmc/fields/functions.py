@@ -1,7 +1,7 @@
 """The field, and white noise, for use in other FEniCSx programs."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import matern_mlmc.libraries  # noqa: F401
 
@@ -13,12 +13,12 @@ from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.assembly.domain import Domain
 from matern_mlmc.assembly.space import Space
 from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
-from matern_mlmc.errors import InputError, integer, sequence
+from matern_mlmc.errors import InputError, integer, known_options, sequence
+from matern_mlmc.fields.choice import FieldOptions, make_sampler
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.noise import Noise
 from matern_mlmc.fields.padding import PaddedMeshes
 from matern_mlmc.fields.resolution import Resolutions
-from matern_mlmc.fields.sampler import SpdeSampler
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.sampling.draws import Draws, RandomDraws
 
@@ -76,20 +76,15 @@ class FieldSampler(_OnSpaces):
     """
 
     def __init__(
-        self,
-        meshes: MeshHierarchy,
-        field: Matern,
-        *,
-        degree: int = 1,
-        refinement: str = "h",
-        padding: float | None = None,
-        graded_padding: bool = True,
+        self, meshes: MeshHierarchy, field: Matern, **options: Unpack[FieldOptions]
     ) -> None:
-        resolutions = Resolutions(meshes, degree, refinement)
-        self._sampler = SpdeSampler(resolutions, field, padding=padding, graded=graded_padding)
+        known_options(options, FieldOptions)
+        self._sampler = make_sampler(meshes, field, options)
+        resolutions = self._sampler.resolutions
         by_region = any(isinstance(each.value, Mapping) for each in field.data())
         super().__init__(resolutions, "DG" if by_region else "Lagrange")
-        self.warnings = (*meshes.warnings, *self._sampler.padded.warnings)
+        self.warnings = (*meshes.warnings, *self._sampler.warnings)
+        self.details = self._sampler.details  # of a level, such as the variance that is captured
         self._maps: dict[int, tuple[Ints, Floats, Floats]] = {}
 
     def samples(

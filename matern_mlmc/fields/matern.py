@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, choice, number, vector
+from matern_mlmc.errors import InputError, choice, flag, number, vector
 from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.spatial import ByRegion, Datum
 
@@ -40,6 +40,7 @@ class Matern:
         angle: degrees, counter-clockwise about z, from x to the first length's axis. In 3D also
             three angles: about z, then about the turned y, then about the twice turned x.
         convention: the value of κλ. With the default, the correlation at λ is about 0.14.
+        separable: makes the covariance a product of one such function for each axis.
 
     The four moments may each be an expression or a function of position, or a dict by region.
     """
@@ -52,6 +53,7 @@ class Matern:
     conductivity_std: ByRegion | None = None
     angle: float | Sequence[float] = 0.0
     convention: str = "sqrt(8nu)"
+    separable: bool = False
 
     def __post_init__(self) -> None:
         def one_or_more(value: object) -> Callable[..., object]:
@@ -67,6 +69,8 @@ class Matern:
             object.__setattr__(self, name, value)
         number("smoothness", self.smoothness, least=_MIN_SMOOTHNESS)
         self.data()
+        if flag("separable", self.separable) and np.any(self.angle):
+            raise InputError("a separable field lies along the axes, and takes no angle")
 
     def data(self) -> tuple[Datum, Datum]:
         """The mean and the spread, as they were given."""
@@ -118,6 +122,8 @@ class Matern:
         """Between points that lie `offsets` apart, an array of shape (..., dimension)."""
         offsets = np.asarray(offsets, dtype=float)
         scaled = offsets @ np.linalg.inv(self.axes(offsets.shape[-1])).T
+        if self.separable:
+            return correlation(self.smoothness, np.abs(scaled)).prod(axis=-1)
         return correlation(self.smoothness, np.linalg.norm(scaled, axis=-1))
 
 

@@ -55,6 +55,14 @@ class Noise:
             loads[place] = self._restrictions[place](loads[outer])
         return [loads[place] for place in range(len(self._spaces))]
 
+    def transposed(self, loads: list[Floats]) -> Floats:
+        loads = list(loads)
+        for place, outer in sorted(self._within.items(), reverse=True):
+            loads[outer] = loads[outer] + LinearMap(self._restrictions[place].matrix.T)(
+                loads[place]
+            )
+        return self._factor.apply_transposed(np.concatenate([loads[i] for i in self._own], axis=1))
+
 
 def _interpolation(coarse: Space, fine: Space) -> sp.csr_array:
     """The coarse basis functions in the fine ones. The mesh is the same, or refined uniformly."""

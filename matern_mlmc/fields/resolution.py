@@ -1,5 +1,6 @@
 """What a level means: a mesh of the hierarchy, and a polynomial degree."""
 
+import math
 from collections.abc import Sequence
 
 import matern_mlmc.libraries  # noqa: F401
@@ -42,6 +43,15 @@ class Resolutions:
         if level not in self._spaces:
             self._spaces[level] = Space(self.mesh(level), self.degree(level))
         return self._spaces[level]
+
+    def expected_cells(self, level: int) -> float:
+        return self.meshes.expected_cells(self.mesh_level(level))
+
+    def expected_unknowns(self, level: int) -> float:
+        dimension = self.meshes.dimension
+        return (
+            self.expected_cells(level) * self.degree(level) ** dimension / math.factorial(dimension)
+        )
 
     def nesting(self, levels: Sequence[int]) -> dict[int, int]:
         """For levels from fine to coarse: each one's place that lies within the one before."""

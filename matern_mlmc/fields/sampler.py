@@ -1,37 +1,27 @@
 """Samples of a Matérn field on the levels of a hierarchy, coupled through their white noise."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
 from matern_mlmc.assembly.space import Space
-from matern_mlmc.batched.lanes import LANES, to_batch
+from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
 from matern_mlmc.batched.solvers import fixed_solvers
 from matern_mlmc.errors import InputError
 from matern_mlmc.fields import dense
+from matern_mlmc.fields.base import DENSE_SAMPLES, Coupling, Sampler, chunk_for
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.noise import Noise
 from matern_mlmc.fields.padding import PaddedMeshes
 from matern_mlmc.fields.resolution import Resolutions
-from matern_mlmc.fields.spde import SolverFactory, Spde
-from matern_mlmc.sampling.draws import Draws
-
-_CHUNK_CELLS = 1 << 16  # cells × samples in hand at once: this bounds the memory, and fits a cache
-_DENSE_SAMPLES = 64  # a dense product is slow for fewer
+from matern_mlmc.fields.spde import SolverFactory, Spde, exponent
 
 
-@dataclass(frozen=True)
-class _Coupling:
-    inputs: int
-    chunk: int
-    fields: Callable[[Floats], list[Floats]]  # from (samples, inputs) to a batch for each level
-
-
-class SpdeSampler:
-    """The field, with mean 0 and variance 1, at the unknowns of each level's space.
+class SpdeSampler(Sampler):
+    """The field from its SPDE, on any domain.
 
     With a `reference` solver, every sample goes through the SPDE and that solver, and the same
     draws give the same fields. Without `compress`, coarse levels use no dense factor.
@@ -47,14 +37,16 @@ class SpdeSampler:
         reference: SolverFactory | None = None,
         compress: bool = True,
     ) -> None:
-        if not isinstance(field, Matern):
-            raise InputError(f"the field must be a Matern, not {field!r}")
-        self.resolutions, self.field = resolutions, field
+        super().__init__(resolutions, field)
+        if field.separable and resolutions.meshes.dimension > 1:
+            raise InputError(
+                'a separable field has no such SPDE; use sampler = "kl" or "circulant"'
+            )
         self.padded = PaddedMeshes.for_field(resolutions.meshes, field, padding, graded=graded)
         self._reference, self.compress = reference, compress
         self._spaces: dict[int, Space] = {}
         self._spdes: dict[tuple[int, SolverFactory], Spde] = {}
-        self._couplings: dict[tuple[int, ...], _Coupling] = {}
+        self.warnings = self.padded.warnings
 
     def space(self, level: int) -> Space:
         """A level's space on the padded mesh."""
@@ -63,26 +55,26 @@ class SpdeSampler:
             self._spaces[level] = Space(mesh, self.resolutions.degree(level))
         return self._spaces[level]
 
-    def prepare(self, levels: Sequence[int]) -> _Coupling:
-        if tuple(levels) not in self._couplings:
-            self._couplings[tuple(levels)] = self._couple(levels)
-        return self._couplings[tuple(levels)]
+    def burden(self, level: int) -> tuple[float, float]:
+        padding = len(self.space(0).mesh.cells) / len(self.resolutions.mesh(0).cells)
+        cells = self.resolutions.expected_cells(level)
+        fractional = exponent(self.field, self.resolutions.meshes.dimension)[1] > 0
+        return (padding - 1) * cells, (padding * (1.4 if fractional else 1) - 1) * cells
 
-    def sample(self, levels: Sequence[int], draws: Draws) -> Iterator[tuple[int, list[Floats]]]:
-        """For levels from fine to coarse, yield some samples: their number, and a batch a level."""
-        coupling = self.prepare(levels)
-        for normals in draws.normal_chunks(coupling.inputs, coupling.chunk):
-            yield len(normals), coupling.fields(normals)
+    def fingerprint(self, level: int) -> str:
+        return self.space(level).mesh.digest
 
-    def _couple(self, levels: Sequence[int]) -> _Coupling:
+    def _couple(self, levels: Sequence[int]) -> Coupling:
         ends = np.cumsum([self.resolutions.space(level).size for level in levels])
         spaces = [self.space(level) for level in levels]
         noise = Noise(spaces, self.resolutions.nesting(levels))
         cells = sum(len(s.mesh.cells) * s.degree**s.mesh.dimension for s in spaces)
-        chunk = max(_CHUNK_CELLS // cells // LANES, 1) * LANES
+        chunk = chunk_for(cells)
         if not (self.compress and dense.pays(ends[-1], noise.inputs)):
-            solve = self._solving(levels, noise, self._reference or fixed_solvers)
-            return _Coupling(noise.inputs, chunk, lambda normals: solve(to_batch(normals)))
+            solver = self._reference or fixed_solvers
+            solve = self._solving(levels, noise, solver)
+            back = partial(self._transposed, levels, noise, solver)
+            return Coupling(noise.inputs, chunk, lambda normals: solve(to_batch(normals)), back)
 
         def responses() -> Floats:
             return dense.responses(self._solving(levels, noise, fixed_solvers), noise.inputs)
@@ -90,7 +82,10 @@ class SpdeSampler:
         if self._reference:
             basis = dense.orthonormal_factor(responses())[: noise.inputs]
             solve = self._solving(levels, noise, self._reference)
-            return _Coupling(ends[-1], chunk, lambda normals: solve(to_batch(normals @ basis.T)))
+            back = partial(self._transposed, levels, noise, self._reference)
+            return Coupling(
+                ends[-1], chunk, lambda y: solve(to_batch(y @ basis.T)), lambda w: back(w) @ basis
+            )
 
         shape = self.field.smoothness, self.field.axes(spaces[0].mesh.dimension)
         key = cache.digest(*(space.digest for space in spaces), ends, *shape, noise.inputs)
@@ -100,7 +95,17 @@ class SpdeSampler:
             values = dense.multiply(normals, entry["factor"])
             return [to_batch(part) for part in np.split(values, ends[:-1], axis=1)]
 
-        return _Coupling(ends[-1], max(chunk, _DENSE_SAMPLES), multiply)
+        def transposed(weights: list[Floats]) -> Floats:
+            return from_batch(np.concatenate(weights, axis=1), LANES) @ entry["factor"].T
+
+        return Coupling(ends[-1], max(chunk, DENSE_SAMPLES), multiply, transposed)
+
+    def _transposed(
+        self, levels: Sequence[int], noise: Noise, solver: SolverFactory, weights: list[Floats]
+    ) -> Floats:
+        pairs = zip(levels, weights, strict=True)
+        loads = [self._spdes[level, solver].transposed(each) for level, each in pairs]
+        return from_batch(noise.transposed(loads), LANES)
 
     def _solving(
         self, levels: Sequence[int], noise: Noise, solver: SolverFactory

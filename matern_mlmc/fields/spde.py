@@ -54,7 +54,7 @@ class Spde:
         self._solvers = solvers(
             [sp.csr_array((operator.data + shift * mass.data, *pattern)) for shift in shifts]
         )
-        self._kept, self._repeats = kept, whole - (not fraction)
+        self._size, self._kept, self._repeats = space.size, kept, whole - (not fraction)
         self._mass = LinearMap(mass) if self._repeats else None
         # With η = 1 the variance would be Γ(ν) κ₁⋯κ_d / (Γ(ν + d/2) (4π)^(d/2)).
         ratio = math.exp(math.lgamma(nu + dimension / 2) - math.lgamma(nu))
@@ -62,7 +62,14 @@ class Spde:
         self._weights = weights * math.sqrt(ratio * volume)
 
     def __call__(self, noise: Floats) -> Floats:
-        rows = slice(None if self._mass else self._kept)
+        return self._apply(noise, self._kept)
+
+    def transposed(self, weights: Floats) -> Floats:
+        """The solution operator is symmetric, so only the cut to the first unknowns is undone."""
+        return self._apply(np.pad(weights, [(0, 0), (0, self._size - self._kept), (0, 0)]), None)
+
+    def _apply(self, noise: Floats, kept: int | None) -> Floats:
+        rows = slice(None if self._mass else kept)
         u = self._weights[0] * self._solvers[0](noise)[:, rows]
         for weight, solve in zip(self._weights[1:], self._solvers[1:], strict=False):
             term = solve(noise)[:, rows]
@@ -71,7 +78,7 @@ class Spde:
         if self._mass:
             for _ in range(self._repeats):
                 u = self._solvers[-1](self._mass(u))
-        return np.ascontiguousarray(u[:, : self._kept])
+        return np.ascontiguousarray(u[:, :kept])
 
 
 def matrices(space: Space, axes: Floats) -> tuple[sp.csr_array, sp.csr_array]:

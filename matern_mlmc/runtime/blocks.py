@@ -1,14 +1,11 @@
 """Blocks of samples: the unit of work, with a size and a random stream fixed in advance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from matern_mlmc.errors import SampleError
-from matern_mlmc.sampling.draws import RandomDraws
+from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.model import Index
-
-SMALLEST_BLOCK = 8
-LARGEST_BLOCK = 1 << 14
-_BLOCKS_A_DOUBLING = 8  # so that whole blocks overshoot a target by an eighth at most
+from matern_mlmc.sampling.schemes import Independent, Scheme
 
 
 @dataclass(frozen=True, order=True)
@@ -26,6 +23,12 @@ class Term:
     def difference(cls, level: int) -> "Term":
         return cls(((level,), (level - 1,)), (1, -1))
 
+    @property
+    def key(self) -> tuple[int, ...]:
+        """Tells its random streams from all others."""
+        levels = [level for index in self.indices for level in index]
+        return len(levels), *levels
+
     def __str__(self) -> str:
         levels = " and ".join(",".join(map(str, index)) for index in self.indices)
         return f"level{'s' * (len(self.indices) > 1)} {levels}"
@@ -36,10 +39,11 @@ class Block:
     term: Term
     number: int
     samples: int
+    start: int = 0  # the number of its first sample within the term
+    scheme: Scheme = field(default_factory=Independent)
 
-    def draws(self, seed: int) -> RandomDraws:
-        levels = [level for index in self.term.indices for level in index]
-        return RandomDraws(self.samples, seed, (len(levels), *levels, self.number))
+    def draws(self, seed: int) -> Draws:
+        return self.scheme.draws(seed, self.term.key, self.number, self.start, self.samples)
 
     def failure(self, seed: int, cause: str, sample: int | None = None) -> SampleError:
         """The error for this block, or a sample of it, with the way to run that again."""
@@ -51,16 +55,8 @@ class Block:
         return SampleError(
             f"{'a sample' if sample is None else f'sample {sample}'} of block {self.number} failed "
             f"on {self.term}: {cause}. To replay it: matern-mlmc replay FILE --levels "
-            f"{' '.join(map(str, levels))} {flags}, or replay(model, {levels}, {keywords})",
+            f"{' '.join(map(str, levels))} {flags}, or replay(model, {levels}, {keywords})"
+            + ", each with the run's method and its options"
+            * (self.scheme != Independent()),
             sample,
         )
-
-
-def block_size(number: int, largest: float, *, known_cheap: bool) -> int:
-    """Blocks start small, so that a costly model is not oversampled, and grow up to `largest`.
-
-    If a block of `largest` samples is `known_cheap`, they start at a 64th of that.
-    """
-    cap = max(int(min(largest, LARGEST_BLOCK)) // SMALLEST_BLOCK, 1)
-    first = max(cap // 64, 1) if known_cheap else 1
-    return SMALLEST_BLOCK * min(cap, first << min(number // _BLOCKS_A_DOUBLING, 20))

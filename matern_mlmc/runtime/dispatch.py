@@ -58,6 +58,7 @@ class Dispatcher:
             None  # for executors that have no thread of their own
         )
         self._held: dict[str, float] = defaultdict(float)  # by host
+        self._last_finish = time.perf_counter()
         self._needs: dict[Term, float] = {}
         self._holders: Counter[Term] = Counter()
         self._deaths: Counter[Block] = Counter()
@@ -162,11 +163,15 @@ class Dispatcher:
         """The futures that are done, after a short wait if there are none."""
         if self.poll:
             self.poll()
-        patience = min(0.001 if self.poll else 0.25, max(deadline - time.perf_counter(), 0.0))
+        # Polling takes a core's time from the workers: do it less often the longer blocks take.
+        now = time.perf_counter()
+        patience = min(2e-4 + (now - self._last_finish) / 16, 0.005) if self.poll else 0.25
+        patience = min(patience, max(deadline - now, 0.0))
         try:
             done = [self._finished.get(timeout=patience)]
         except queue.Empty:
             return []
+        self._last_finish = time.perf_counter()
         return done + [self._finished.get() for _ in range(self._finished.qsize())]
 
     def _outcome(

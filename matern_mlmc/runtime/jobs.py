@@ -12,7 +12,9 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, SampleError
 from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.moments import Moments
+from matern_mlmc.runtime.replicates import Replicates, replicates_of
 from matern_mlmc.sampling.model import Index, Model, hints_of
+from matern_mlmc.sampling.schemes import Shifted
 
 
 @dataclass(frozen=True)
@@ -21,15 +23,18 @@ class Outcome:
 
     moments: Moments  # of shape (1 + indices, quantities): the signed sum, then each value
     seconds: float
+    replicates: Replicates | None = None
     values: Floats | None = None  # (samples, indices, quantities), if they are to be stored
     setup_seconds: float = 0.0
     warnings: tuple[str, ...] = ()
     meshes: dict[Index, tuple[int | None, str | None]] = field(default_factory=dict)  # cells, hash
 
 
-def moments_of(term: Term, values: Floats) -> Moments:
-    total = sum(sign * values[:, [i]] for i, sign in enumerate(term.signs))
-    return Moments.of(np.concatenate([total, values], axis=1))
+def outcome_of(block: Block, values: Floats, seconds: float) -> Outcome:
+    total = sum(sign * values[:, [i]] for i, sign in enumerate(block.term.signs))
+    both = np.concatenate([total, values], axis=1)
+    replicates = replicates_of(block.scheme, block.start, both[:, 0])
+    return Outcome(Moments.of(both), seconds, replicates, values)
 
 
 class Worker:
@@ -43,14 +48,20 @@ class Worker:
         started, hints, meshes = time.perf_counter(), self._hints, {}
         if block.term not in self._prepared:
             hints.prepare(block.term.indices)
+            if isinstance(block.scheme, Shifted):
+                hints.order_inputs(block.term.indices)
+                block.scheme.copies(seed, block.term.key)
             self._prepared.add(block.term)
             meshes = {i: (hints.cells(i), hints.fingerprint(i)) for i in block.term.indices}
         prepared = time.perf_counter()
         values = self._evaluate(block, seed)
-        seconds = time.perf_counter() - prepared
-        kept = values if keep_values else None
-        moments = moments_of(block.term, values)
-        return Outcome(moments, seconds, kept, prepared - started, tuple(hints.warnings), meshes)
+        return replace(
+            outcome_of(block, values, time.perf_counter() - prepared),
+            values=values if keep_values else None,
+            setup_seconds=prepared - started,
+            warnings=tuple(hints.warnings),
+            meshes=meshes,
+        )
 
     def _evaluate(self, block: Block, seed: int) -> Floats:
         try:

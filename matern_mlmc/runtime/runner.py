@@ -6,16 +6,21 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
+import numpy as np
+
+from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, integer, number
 from matern_mlmc.runtime import identity
-from matern_mlmc.runtime.blocks import LARGEST_BLOCK, Block, Term, block_size
+from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.dispatch import Backlog, Dispatcher
 from matern_mlmc.runtime.executors import Slot, WorkerProcess
 from matern_mlmc.runtime.jobs import Outcome
 from matern_mlmc.runtime.moments import Moments
+from matern_mlmc.runtime.replicates import Replicates
 from matern_mlmc.runtime.resources import usable_bytes
 from matern_mlmc.runtime.store import Store
 from matern_mlmc.sampling.model import Index, Model, hints_of
+from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme, Shifted
 
 _WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes
 
@@ -27,6 +32,20 @@ class Tally:
     blocks: int
     seconds: float
     moments: Moments  # of shape (1 + indices, quantities): the signed sum, then each value
+    replicates: Replicates | None = None
+
+    def __add__(self, due: Outcome) -> "Tally":
+        replicates = self.replicates and self.replicates + due.replicates  # type: ignore[operator]
+        return Tally(
+            self.blocks + 1, self.seconds + due.seconds, self.moments + due.moments, replicates
+        )
+
+    @property
+    def gain(self) -> Floats:
+        """The variance of the mean, over what it would be if the samples were independent."""
+        plain = self.total.variance / self.samples
+        own = self.replicates.variance if self.replicates else plain
+        return np.divide(own, plain, out=np.ones_like(plain), where=plain > 0)
 
     @property
     def samples(self) -> int:
@@ -40,13 +59,20 @@ class Tally:
         return self.moments[1 + position]
 
 
+class OutOfPoints(Exception):
+    """A term needs more points than the point set has. The message says so."""
+
+
 class Runner:
     """Tallies blocks in their order, whoever ran them and when, so that a seed has one result.
 
     It runs them in this process, without a store, unless `session` has arranged otherwise.
     """
 
-    def __init__(self, model: Model, seed: int, *, store: Store | None = None) -> None:
+    def __init__(
+        self, model: Model, seed: int, scheme: Scheme | None = None, store: Store | None = None
+    ) -> None:
+        self.scheme = scheme or Independent()
         self.model, self.hints = model, hints_of(model)
         self.seed, self._store = integer("seed", seed), store
         self.tallies: dict[Term, Tally] = {}
@@ -98,10 +124,12 @@ class Runner:
     def cells(self, index: Index) -> int | None:
         return self._meshes[index][0]
 
-    def block(self, term: Term, number: int) -> Block:
+    def block(self, term: Term, number: int, start: int) -> Block:
         largest = self.block_work / self.work(term)
-        size = block_size(number, largest, known_cheap=bool(self.hints.block_work))
-        return Block(term, number, size)
+        size = self.scheme.block_size(
+            number, start, largest, known_cheap=bool(self.hints.block_work)
+        )
+        return Block(term, number, size, start, self.scheme)
 
     def expect(self, seconds: float) -> None:
         """Take note of a forecast of the time to come, on all workers."""
@@ -111,6 +139,14 @@ class Runner:
 
     def extend(self, targets: Mapping[Term, float], *, finish: bool = False) -> None:
         """Sample until each term has its target, or raise `OutOfTime`, unless told to `finish`."""
+        targets = {term: self.scheme.round_up(count) for term, count in targets.items()}
+        for term, count in targets.items():
+            if isinstance(self.scheme, Shifted) and count > self.scheme.capacity:
+                self.extend({t: min(n, self.scheme.capacity) for t, n in targets.items()})
+                raise OutOfPoints(
+                    f"The point set's {self.scheme.points.capacity:,} points are too few for "
+                    f'{term}. Use more shifts, a larger lattice, or points = "sobol".'
+                )
         backlogs = {
             term: Backlog(self._missing(term, targets[term]), targets[term] - self.samples(term))
             for term in sorted(targets, key=self.work, reverse=True)
@@ -130,12 +166,12 @@ class Runner:
         """The blocks up to a target that the store lacks. Those that it has are tallied."""
         count, number = self.samples(term), self.tallies[term].blocks if term in self.tallies else 0
         while count < target:
-            if self._store and (stored := self._store.get(term, number)):
+            if self._store and (stored := self._store.get(term, number, count)):
                 self._record(term, number, stored)
                 count += stored.moments.count
                 self.reused += stored.moments.count
             else:
-                yield (block := self.block(term, number))
+                yield (block := self.block(term, number, count))
                 count += block.samples
             number += 1
 
@@ -148,11 +184,8 @@ class Runner:
                 f"the model returned {count} quantities on {term}, "
                 f"but it has {len(self.quantity_names)}: {', '.join(self.quantity_names)}"
             )
-        self._early[term, number] = Outcome(outcome.moments, outcome.seconds)
+        self._early[term, number] = Outcome(outcome.moments, outcome.seconds, outcome.replicates)
         tally = self.tallies.get(term)
         while due := self._early.pop((term, tally.blocks if tally else 0), None):
-            tally = self.tallies[term] = (
-                Tally(tally.blocks + 1, tally.seconds + due.seconds, tally.moments + due.moments)
-                if tally
-                else Tally(1, due.seconds, due.moments)
-            )
+            tally = tally + due if tally else Tally(1, due.seconds, due.moments, due.replicates)
+            self.tallies[term] = tally

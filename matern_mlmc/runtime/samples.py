@@ -14,7 +14,7 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
-from matern_mlmc.runtime.store import STREAM, connect, decode, facts_of
+from matern_mlmc.runtime.store import connect, decode, facts_of
 from matern_mlmc.text import printable
 
 
@@ -24,60 +24,63 @@ class Samples:
     Attributes:
         quantity_names: of the last axis of the values.
         seeds: those that have samples.
+        streams: the kinds of draws, such as "random", "antithetic" or a point set's name.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self._path = Path(path).absolute()
         with self._open() as connection:
             self.quantity_names: list[str] = facts_of(connection).get("quantity_names", [])
-            keys = connection.execute(
-                "SELECT seed, indices, number FROM blocks WHERE stream = ?", [STREAM]
-            ).fetchall()
-        self._keys = sorted((int(s), json.loads(i)[0], json.loads(i), n) for s, i, n in keys)
-        self.seeds = sorted({key[0] for key in self._keys})
+            keys = connection.execute("SELECT stream, seed, indices, number FROM blocks").fetchall()
+        self._keys = sorted((stream, int(s), json.loads(i), n) for stream, s, i, n in keys)
+        self.streams = sorted({key[0] for key in self._keys})
+        self.seeds = sorted({key[1] for key in self._keys})
 
-    def arrays(self, seed: int | None = None) -> dict[tuple[int, ...], Floats]:
+    def arrays(
+        self, seed: int | None = None, stream: str | None = None
+    ) -> dict[tuple[int, ...], Floats]:
         """Arrays (samples, levels, quantities) by their levels, such as (0,) and (1, 0).
 
-        The seed may be omitted if there is only one.
+        The seed and the stream may be omitted if there is only one.
         """
-        if seed not in self.seeds and (seed is not None or len(self.seeds) > 1):
-            raise InputError(f"choose a seed that the store has: {self.seeds}")
+        for name, given, held in [("seed", seed, self.seeds), ("stream", stream, self.streams)]:
+            if given not in held and (given is not None or len(held) > 1):
+                raise InputError(f"choose a {name} that the store has: {held}")
         parts: dict[tuple[int, ...], list[Floats]] = {}
-        for _, levels, _, values in self._blocks(seed):
+        for _, _, levels, _, values in self._blocks(stream, seed):
             parts.setdefault(levels, []).append(values)
         return {levels: np.concatenate(blocks) for levels, blocks in parts.items()}
 
     def write_csv(self, file: IO[str]) -> None:
-        """A row for each sample and level. The rows of a coupled sample share their first four."""
+        """A row for each sample and level. The rows of a coupled sample differ in `level`."""
         writer = csv.writer(file, lineterminator="\n")
         names = map(_inert, self.quantity_names)
-        writer.writerow(["seed", "term", "block", "sample", "level", *names])
-        for seed, levels, number, values in self._blocks(None):
+        writer.writerow(["stream", "seed", "term", "block", "sample", "level", *names])
+        for stream, seed, levels, number, values in self._blocks(None, None):
             term = f"L{'-L'.join(map(str, levels))}"
             writer.writerows(
-                [seed, term, number, sample, level, *row]
+                [_inert(stream), seed, term, number, sample, level, *row]
                 for sample, rows in enumerate(values.tolist())
                 for level, row in zip(levels, rows, strict=True)
             )
 
-    def _blocks(self, only: int | None) -> Iterator[tuple[int, tuple[int, ...], int, Floats]]:
+    def _blocks(self, *only: object) -> Iterator[tuple[str, int, tuple[int, ...], int, Floats]]:
         """One query a block, so that a run is never kept from writing for long."""
         with self._open() as connection:
-            for seed, _, indices, number in self._keys:
-                if only not in (None, seed):
+            for stream, seed, indices, number in self._keys:
+                if only[0] not in (None, stream) or only[1] not in (None, seed):
                     continue
                 ((data, crc, samples),) = connection.execute(
                     "SELECT data, crc, samples FROM blocks "
                     "WHERE stream = ? AND seed = ? AND indices = ? AND number = ?",
-                    (STREAM, str(seed), json.dumps(indices), number),
+                    (stream, str(seed), json.dumps(indices), number),
                 ).fetchall()
                 if (values := decode(data, crc, samples, len(indices))) is None:
                     raise InputError(
                         f"block {number} of {indices} in {self._path} is damaged; "
                         "running the problem again replaces it"
                     )
-                yield seed, _levels(indices), number, values
+                yield stream, seed, _levels(indices), number, values
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[sqlite3.Connection]:

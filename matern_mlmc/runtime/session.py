@@ -10,13 +10,14 @@ from typing import Any, TypedDict
 from matern_mlmc.child import attempt, pack_error, unpack
 from matern_mlmc.errors import InputError, SetupError, integer, number
 from matern_mlmc.runtime import identity, jobs
-from matern_mlmc.runtime.blocks import SMALLEST_BLOCK, Block, Term
+from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.executors import Slot, WorkerProcess, borrowed_slots
 from matern_mlmc.runtime.ranks import RankExecutor, World, world
 from matern_mlmc.runtime.resources import usable_cores
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.store import Store
 from matern_mlmc.sampling.model import Model
+from matern_mlmc.sampling.schemes import SMALLEST_BLOCK, Independent
 
 
 class RunOptions(TypedDict, total=False):
@@ -59,11 +60,12 @@ def _lead[T](
 ) -> T:
     seed, workers = integer("seed", options.get("seed", 0)), options.get("workers")
     count = None if workers in (None, "auto") else integer("workers", workers, least=1)
+    scheme = options.get("scheme") or Independent()
     with contextlib.ExitStack() as cleanup:
         store = None
         if options.get("store") is not None:
-            store = cleanup.enter_context(contextlib.closing(Store(options["store"], seed)))
-        runner = Runner(model, seed, store=store)
+            store = cleanup.enter_context(contextlib.closing(Store(options["store"], seed, scheme)))
+        runner = Runner(model, seed, scheme, store)
         dispatcher = cleanup.enter_context(contextlib.closing(runner.dispatcher))
         if ranks:
             _use_ranks(runner, ranks, options)

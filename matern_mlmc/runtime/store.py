@@ -20,12 +20,12 @@ from filelock import FileLock, Timeout
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, SetupError
 from matern_mlmc.runtime.blocks import Block, Term
-from matern_mlmc.runtime.jobs import Outcome, moments_of
+from matern_mlmc.runtime.jobs import Outcome, outcome_of
 from matern_mlmc.sampling.model import Index
+from matern_mlmc.sampling.schemes import Scheme
 
 FORMAT_VERSION = 1
 APPLICATION_ID = 0x4D4C4D43  # "MLMC"
-STREAM = "random"  # the kind of draws
 
 _SCHEMA = f"""
 BEGIN;
@@ -84,14 +84,15 @@ def facts_of(connection: sqlite3.Connection) -> dict[str, Any]:
 class Store:
     """One run's hold on a store. Nothing is written until a block is added."""
 
-    def __init__(self, path: str | os.PathLike[str], seed: int) -> None:
+    def __init__(self, path: str | os.PathLike[str], seed: int, scheme: Scheme) -> None:
         if (
             not isinstance(path, str | os.PathLike)
             or not os.fspath(path)
             or "\0" in os.fspath(path)
         ):
             raise InputError(f"the store must be a file's name, not {path!r}")
-        self.path, self._seed = Path(path), str(seed)
+        self.path, self._seed, self._scheme = Path(path), str(seed), scheme
+        self._stream = scheme.name
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise InputError(f"the store {path} must be a file in a folder that exists")
         self._lock = FileLock(f"{self.path.resolve()}.lock", timeout=0)
@@ -115,8 +116,8 @@ class Store:
         self._pending: list[tuple[object, ...]] = []
         self._pending_seconds, self._commit_seconds = 0.0, 0.0
 
-    def get(self, term: Term, number: int) -> Outcome | None:
-        key = STREAM, self._seed, json.dumps(term.indices), number
+    def get(self, term: Term, number: int, start: int) -> Outcome | None:
+        key = self._stream, self._seed, json.dumps(term.indices), number
         with self._reporting("read"):
             row = self._connection.execute(
                 "SELECT data, crc, samples, seconds FROM blocks "
@@ -125,24 +126,24 @@ class Store:
             ).fetchone()
         if row is None or (values := decode(row[0], row[1], row[2], len(term.indices))) is None:
             return None
-        return Outcome(moments_of(term, values), row[3], values)
+        return outcome_of(Block(term, number, row[2], start, self._scheme), values, row[3])
 
     def first_block(self, term: Term) -> tuple[Block, int, Floats] | None:
-        """A stored block of a term, of any seed: itself, its seed and its values."""
+        """A term's first block, of any seed: itself, its seed and its values."""
         with self._reporting("read"):
             row = self._connection.execute(
-                "SELECT data, crc, samples, number, seed FROM blocks "
-                "WHERE stream = ? AND indices = ? ORDER BY number LIMIT 1",
-                (STREAM, json.dumps(term.indices)),
+                "SELECT data, crc, samples, seed FROM blocks "
+                "WHERE stream = ? AND indices = ? AND number = 0",
+                (self._stream, json.dumps(term.indices)),
             ).fetchone()
         if row is None or (values := decode(row[0], row[1], row[2], len(term.indices))) is None:
             return None
-        return Block(term, row[3], row[2]), int(row[4]), values
+        return Block(term, 0, row[2], 0, self._scheme), int(row[3]), values
 
     def add(self, block: Block, outcome: Outcome, facts: Mapping[str, object]) -> None:
         assert outcome.values is not None
         data = outcome.values.astype("<f8", copy=False).tobytes()
-        key = STREAM, self._seed, json.dumps(block.term.indices), block.number
+        key = self._stream, self._seed, json.dumps(block.term.indices), block.number
         self._pending.append((*key, block.samples, outcome.seconds, zlib.crc32(data), data))
         self.facts |= facts
         self.meshes |= outcome.meshes

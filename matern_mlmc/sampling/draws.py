@@ -13,6 +13,8 @@ class Draws(ABC):
     """Random inputs for `samples` samples. Each call gives new ones, the important first."""
 
     samples: int
+    # If these draws come from a point set: pseudo-random ones, for inputs that matter little.
+    remainder: "Draws | None" = None
 
     @abstractmethod
     def normal(self, count: int) -> Floats:

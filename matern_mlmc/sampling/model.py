@@ -42,6 +42,8 @@ class Hints:
 
     # Builds what `evaluate` needs for some indices, so that this is timed apart from sampling.
     prepare: Callable[[Sequence[Index]], object] = lambda indices: None
+    order_inputs: Callable[[Sequence[Index]], object] = lambda indices: None  # likewise, for QMC
+    decay: Sequence[float] | None = None  # the largest effect of each input, to build a lattice for
     setup_samples: float = 0.0  # `prepare` costs about as much as this many samples
     block_work: float | None = None  # the work of a block of samples that takes about 0.1 s
     # A forecast of the bytes in use once some indices, and all coarser ones, are sampled.
@@ -56,6 +58,9 @@ class Hints:
     # For the report.
     cells: Callable[[Index], int | None] = lambda index: None
     solver: str | None = None
+    details: Callable[[Index], Mapping[str, float]] = lambda index: {}
+    # What the field's truncation at an index may change of a quantity, as a share of it.
+    truncation: Callable[[Index], float] = lambda index: 0.0
     warnings: Sequence[str] = ()  # read at the end too, so a list may grow during a run
 
 

@@ -48,6 +48,13 @@ class MassFactor:
         _apply(self.shapes, self.rows, self.values, np.ascontiguousarray(normals), result)
         return result
 
+    def apply_transposed(self, loads: Floats) -> Floats:
+        if loads.shape[1] != self.size:
+            raise ValueError(f"expected {self.size} loads a sample, not {loads.shape[1]}")
+        result = np.zeros((len(loads), self.columns, LANES))
+        _apply_transposed(self.shapes, self.rows, self.values, np.ascontiguousarray(loads), result)
+        return result
+
 
 class Basis(Protocol):
     """Piecewise polynomials on a mesh."""
@@ -259,4 +266,22 @@ def _apply(shapes: Ints, rows: Ints, values: Floats, normals: Floats, result: Fl
                 store(out, row, load(out, row) + (even + odd))
                 place += 1
                 value += width
+            first += rank
+
+
+@kernel
+def _apply_transposed(
+    shapes: Ints, rows: Ints, values: Floats, loads: Floats, result: Floats
+) -> None:
+    for pack in range(len(loads)):
+        b, out = loads[pack], result[pack]
+        place = value = first = 0
+        for patch in range(len(shapes)):
+            rank = shapes[patch, 1]
+            for i in range(shapes[patch, 0]):
+                weight = load(b, load(rows, place))
+                for j in range(first, first + min(i + 1, rank)):
+                    store(out, j, load(out, j) + load(values, value) * weight)
+                    value += 1
+                place += 1
             first += rank

@@ -1,9 +1,12 @@
 """Running one sample of a run again, to see why it failed."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, integer, sequence
+from matern_mlmc.errors import InputError, choice, integer, known_options, sequence
+from matern_mlmc.estimators.monte_carlo import Options, pseudorandom
+from matern_mlmc.estimators.quasi_monte_carlo import QuasiOptions, shifted_points
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.draws import Draws
@@ -18,10 +21,13 @@ def replay(
     block: int,
     sample: int | None = None,
     seed: int = 0,
+    method: str = "mlmc",
+    **options: Any,
 ) -> Floats:
     """Evaluate one sample, or one block, in this process with the draws that a run gave it.
 
-    A `SampleError` names the arguments. Return (samples, levels, quantities), finite or not.
+    A `SampleError` names the arguments. `method` and the options that choose the draws, such as
+    `points`, must be the run's. Return (samples, levels, quantities), finite or not.
     """
     match [integer("a level", level) for level in sequence("levels", levels)]:
         case [level]:
@@ -30,8 +36,14 @@ def replay(
             term = Term.difference(fine)
         case _:
             raise InputError(f"levels must be one level, or one and the one before, not {levels}")
-    runner = Runner(as_model(model), seed)
-    draws: Draws = runner.block(term, integer("block", block)).draws(seed)
+    model = as_model(model)
+    quasi = "qmc" in choice("method", method, ["mlmc", "mc", "mlqmc", "qmc"])
+    known_options(options, QuasiOptions if quasi else Options)
+    runner = Runner(model, seed, shifted_points(model, options) if quasi else pseudorandom(options))
+    start = 0
+    for number in range(integer("block", block)):
+        start += runner.block(term, number, start).samples
+    draws = runner.block(term, block, start).draws(seed)
     if sample is not None:
         if integer("sample", sample) >= draws.samples:
             raise InputError(f"block {block} has only the samples 0 to {draws.samples - 1}")
@@ -46,6 +58,7 @@ class _Row(Draws):
 
     def __init__(self, block: Draws, row: int) -> None:
         self._block, self._row = block, row
+        self.remainder = block.remainder and _Row(block.remainder, row)
 
     def normal(self, count: int) -> Floats:
         (row,) = self.normal_chunks(count, 1)

@@ -1,0 +1,47 @@
+"""Makes the sampler that the options name."""
+
+from collections.abc import Mapping
+from typing import Any, TypedDict
+
+from matern_mlmc.errors import InputError, choice
+from matern_mlmc.fields.base import Sampler
+from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve, KarhunenLoeveSampler
+from matern_mlmc.fields.matern import Matern
+from matern_mlmc.fields.resolution import Resolutions
+from matern_mlmc.fields.sampler import SpdeSampler
+from matern_mlmc.fields.spde import SolverFactory
+from matern_mlmc.geometry.hierarchy import MeshHierarchy
+
+
+class FieldOptions(TypedDict, total=False):
+    degree: int
+    refinement: str
+    sampler: str | KarhunenLoeve
+    padding: float | None
+    graded_padding: bool
+
+
+def chosen(options: Mapping[str, Any]) -> str | KarhunenLoeve:
+    sampler = options.get("sampler", "spde")
+    if not isinstance(sampler, KarhunenLoeve):
+        sampler = choice("sampler", sampler, ["spde", "kl", "circulant"])
+    return KarhunenLoeve() if sampler == "kl" else sampler
+
+
+def make_sampler(
+    meshes: MeshHierarchy,
+    field: Matern,
+    options: Mapping[str, Any],
+    reference: SolverFactory | None = None,
+) -> Sampler:
+    resolutions = Resolutions(meshes, options.get("degree", 1), options.get("refinement", "h"))
+    padding, graded = options.get("padding"), options.get("graded_padding", True)
+    if (sampler := chosen(options)) == "spde":
+        return SpdeSampler(resolutions, field, padding=padding, graded=graded, reference=reference)
+    if padding is not None or graded is not True:
+        raise InputError("padding and graded_padding belong to the SPDE sampler")
+    if isinstance(sampler, KarhunenLoeve):
+        return KarhunenLoeveSampler(resolutions, field, sampler)
+    from matern_mlmc.fields.circulant import CirculantSampler  # SciPy's FFT is slow to import
+
+    return CirculantSampler(resolutions, field)

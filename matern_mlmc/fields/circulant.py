@@ -1,0 +1,124 @@
+"""The field on a regular grid by circulant embedding, which is exact at the grid's points."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import scipy.fft
+import scipy.sparse as sp
+
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.batched.lanes import to_batch
+from matern_mlmc.batched.sparse import LinearMap
+from matern_mlmc.errors import InputError
+from matern_mlmc.fields.base import Coupling, Sampler, chunk_for
+from matern_mlmc.fields.matern import Matern
+from matern_mlmc.fields.resolution import Resolutions
+
+MAX_POINTS = 1 << 25  # of an embedding
+ROUNDING = 1e-11  # negative eigenvalues may add up to this share of the variance, and no more
+_GROWTH = 1.25
+
+
+class Embedding:
+    """A grid with `cells` along each axis, within a periodic one that has a valid covariance.
+
+    Attributes:
+        shape: of the periodic grid, which has an input for each point, the most important first.
+        rounding: the variance of the eigenvalues that are negative by rounding, and taken as zero.
+    """
+
+    def __init__(self, field: Matern, cells: Ints, steps: Floats) -> None:
+        self.cells = cells
+        ranges, margin = np.linalg.norm(field.axes(len(cells)), axis=1), 0.0
+        while True:
+            halves = np.maximum(cells, np.ceil(margin * ranges / steps))
+            if np.prod(2.0 * halves) > MAX_POINTS:
+                raise InputError(
+                    f"a grid of {' × '.join(map(str, cells))} cells has no non-negative circulant "
+                    f"embedding of up to {MAX_POINTS:,} points. For a field this smooth or "
+                    'long-ranged, use sampler = "kl" or "spde"'
+                )
+            # One more than twice, since the lags n and −n differ when the field is turned.
+            self.shape = tuple(scipy.fft.next_fast_len(2 * int(n) + 1) for n in halves)
+            lags = [scipy.fft.fftfreq(m, 1 / m) * h for m, h in zip(self.shape, steps, strict=True)]
+            offsets = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1)
+            spectrum = scipy.fft.ifftn(field.correlation(offsets)).real.ravel()
+            self.rounding = float(-spectrum[spectrum < 0].sum())
+            if self.rounding <= ROUNDING:
+                break
+            margin = _GROWTH * (halves * steps / ranges).min()
+        order = np.argsort(-spectrum.astype(np.float32), kind="stable")  # rounding must not reorder
+        self._input_at = np.argsort(order)
+        self._roots = np.sqrt(np.maximum(spectrum, 0))
+        self.inputs = len(spectrum)
+
+    def __call__(self, normals: Floats) -> Floats:
+        """From (samples, inputs) to (samples, *(cells + 1)), by a Hartley transform."""
+        values = (normals[:, self._input_at] * self._roots).reshape(-1, *self.shape)
+        for axis in range(len(self.shape), 0, -1):  # each axis is cut as soon as it is done
+            transform = scipy.fft.rfft if axis == len(self.shape) else scipy.fft.fft
+            kept = (*[slice(None)] * axis, slice(self.cells[axis - 1] + 1))
+            values = transform(values, axis=axis)[kept]
+        return values.real + values.imag
+
+
+class CirculantSampler(Sampler):
+    """Each level interpolates the field from a grid as fine as its mesh. The grids are nested."""
+
+    def __init__(self, resolutions: Resolutions, field: Matern) -> None:
+        super().__init__(resolutions, field)
+        meshes = resolutions.meshes
+        mesh = meshes[meshes.given_level]
+        self._lower, self._extents = mesh.bounds[0], np.ptp(mesh.points, axis=0)
+        if meshes.curved or not math.isclose(mesh.volumes.sum(), self._extents.prod()):
+            raise InputError(
+                "circulant embedding needs a domain that is a box along the axes; "
+                'use sampler = "spde" or "kl"'
+            )
+        if resolutions.by_degree or resolutions.degree(0) > 1:
+            raise InputError("circulant embedding is interpolated linearly, so it needs degree 1")
+        self._embeddings: dict[int, Embedding] = {}
+        self._excess = self._embedding(0).inputs / np.prod(self._cells(0) + 1)
+
+    def _cells(self, level: int) -> Ints:
+        size = self.resolutions.meshes.size
+        coarsest = np.ceil(self._extents / size(0) - 1e-9).astype(int)
+        return coarsest * 2 ** max(round(math.log2(size(0) / size(level))), 0)
+
+    def _embedding(self, level: int) -> Embedding:
+        if level not in self._embeddings:
+            cells = self._cells(level)
+            self._embeddings[level] = Embedding(self.field, cells, self._extents / cells)
+        return self._embeddings[level]
+
+    def details(self, level: int) -> Mapping[str, float]:
+        return {"clipped_variance_at_most": ROUNDING}
+
+    def burden(self, level: int) -> tuple[float, float]:
+        points = 2 * self._excess * np.prod(self._cells(level) + 1.0)
+        return points / 2, points / 8
+
+    def _couple(self, levels: Sequence[int]) -> Coupling:
+        embedding = self._embedding(max(levels))
+        maps = [self._interpolation(level, embedding.cells) for level in levels]
+
+        def fields(normals: Floats) -> list[Floats]:
+            grid = to_batch(embedding(normals).reshape(len(normals), -1))
+            return [each(grid) for each in maps]
+
+        return Coupling(embedding.inputs, chunk_for(embedding.inputs / 2), fields)
+
+    def _interpolation(self, level: int, finest: Ints) -> LinearMap:
+        """From the finest grid's points, by way of this level's own, to its unknowns."""
+        cells = self._cells(level)
+        places = (self.resolutions.space(level).points() - self._lower) / self._extents * cells
+        corners = np.clip(places.astype(int), 0, cells - 1)
+        shares, rows = places - corners, np.arange(len(places))
+        matrix = sp.csr_array((len(places), int(np.prod(finest + 1))))
+        for side in itertools.product([0, 1], repeat=len(cells)):
+            columns = np.ravel_multi_index(((corners + side) * (finest // cells)).T, finest + 1)
+            weights = np.where(side, shares, 1 - shares).prod(axis=1)
+            matrix += sp.csr_array((weights, (rows, columns)), shape=matrix.shape)
+        return LinearMap(matrix)

@@ -1,0 +1,51 @@
+"""The directions among a field's inputs along which a term of the telescoping sum varies most.
+
+They are the leading singular vectors of the term's gradients at a few random fields. A level's
+difference depends on other directions than its value does, and than the field's own modes.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.assembly.space import Space
+from matern_mlmc.batched.lanes import LANES
+
+# From a pack of the field on each level, and a quantity's number, to its gradient on each.
+type Gradients = Callable[[list[Floats], int], list[Floats]]
+
+_MOST = 128
+_ENTRIES = 1 << 20  # of the directions, unless there are only a pack of them
+
+
+def directions(
+    inputs: int,
+    fields: Callable[[Floats], list[Floats]],
+    transposed: Callable[[list[Floats]], Floats],
+    gradients: Gradients,
+) -> Floats:
+    """Orthonormal rows, the most important first. Several quantities take turns."""
+    count = min(max(_ENTRIES // inputs // LANES, 1) * LANES, _MOST)
+    rng, rows = np.random.default_rng(0), []
+    for turn in range((2 * count if count > LANES else count) // LANES):
+        parts = gradients(fields(rng.standard_normal((LANES, inputs))), turn)
+        signed = [
+            np.nan_to_num(part, posinf=0, neginf=0) * (-1) ** i for i, part in enumerate(parts)
+        ]
+        pack = transposed(signed)
+        rows.append(pack / (np.linalg.norm(pack) or 1.0))  # so that units do not matter
+    _, sizes, vectors = np.linalg.svd(np.concatenate(rows), full_matrices=False)
+    vectors = vectors[: max(np.count_nonzero(sizes[:count] > 1e-7 * sizes[0]), 1)]
+    # A vector's sign is arbitrary: fix it, so that every machine finds the same.
+    return vectors * np.where(vectors @ rng.standard_normal(inputs) < 0, -1.0, 1.0)[:, None]
+
+
+def of_mean_conductivity(spaces: Sequence[Space]) -> Gradients:
+    """Those of ∫ exp(Z), which stands in for quantities whose own cannot be had."""
+    weights = [
+        np.bincount(s.cell_dofs.ravel(), s.mesh.volumes.repeat(s.cell_dofs.shape[1]))[:, None]
+        / s.cell_dofs.shape[1]
+        for s in spaces
+    ]
+    return lambda fields, _: [w * np.exp(z) for w, z in zip(weights, fields, strict=True)]

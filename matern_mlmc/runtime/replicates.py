@@ -1,0 +1,76 @@
+"""The variance of a mean of samples that are not independent, from groups of them that are."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.runtime.moments import Moments
+from matern_mlmc.sampling.schemes import Antithetic, Scheme, Shifted
+
+
+@dataclass(frozen=True)
+class Pairs:
+    means: Moments
+
+    def __add__(self, other: "Pairs") -> "Pairs":
+        return Pairs(self.means + other.means)
+
+    @property
+    def variance(self) -> Floats:
+        return self.means.variance / self.means.count
+
+    @property
+    def freedom(self) -> float:
+        return self.means.count - 1
+
+
+@dataclass(frozen=True)
+class Copies:
+    """The sums over each random copy of a point set."""
+
+    counts: Floats
+    sums: Floats  # (copies, quantities)
+    earlier: Floats | float = 0.0  # variance × count², when the points last were a power of two
+
+    def __add__(self, later: "Copies") -> "Copies":
+        points = int(self.counts.min())
+        whole = points.bit_count() == 1 and points == self.counts.max()
+        earlier = self._spread * self.counts.sum() ** 2 if whole else self.earlier
+        return Copies(self.counts + later.counts, self.sums + later.sums, earlier)
+
+    @property
+    def _spread(self) -> Floats:
+        means = self.sums[self.counts > 0] / self.counts[self.counts > 0, None]
+        return Moments.of(means).variance / len(means)
+
+    @property
+    def variance(self) -> Floats:
+        """A few copies may agree by chance, and a run would stop just then. So the estimate may
+        fall by no more than the 4-fold that a doubling gains at best."""
+        return np.maximum(self._spread, self.earlier / self.counts.sum() ** 2)
+
+    @property
+    def freedom(self) -> float:
+        return np.count_nonzero(self.counts) - 1.0
+
+
+type Replicates = Pairs | Copies
+
+
+def replicates_of(scheme: Scheme, start: int, totals: Floats) -> Replicates | None:
+    """For a block's values (samples, quantities). None if the samples are independent."""
+    if isinstance(scheme, Antithetic):
+        return Pairs(Moments.of((totals[0::2] + totals[1::2]) / 2))
+    if isinstance(scheme, Shifted):
+        copies = (start + np.arange(len(totals))) % scheme.shifts
+        sums = [np.bincount(copies, each, scheme.shifts) for each in totals.T]
+        return Copies(
+            np.bincount(copies, minlength=scheme.shifts).astype(float), np.transpose(sums)
+        )
+    return None
+
+
+def freedom_of(replicates: Replicates | None) -> float:
+    return math.inf if replicates is None else replicates.freedom

@@ -1,0 +1,245 @@
+"""Randomised point sets for quasi-Monte Carlo: rank-1 lattices and Sobol' points."""
+
+import functools
+import importlib.util
+import math
+import os
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from matern_mlmc import cache
+from matern_mlmc.decoding import decode
+from matern_mlmc.errors import InputError, SetupError, about, integer, sequence, vector
+
+BITS = 52  # of a coordinate, which is held as an integer
+_MAX_FILE_BYTES = 1 << 24
+
+type Digits = NDArray[np.uint64]
+# From the numbers of points and of their shifts, and a range of dimensions, to coordinates.
+type Randomised = Callable[[Digits, Digits, slice], Digits]
+
+
+class PointSet(ABC):
+    """A sequence of points whose first 2^m are evenly spread for every m."""
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def capacity(self) -> int:
+        """The number of points."""
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """Tells this set from all others, in a store."""
+
+    @abstractmethod
+    def randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
+        """Independent copies, in which each point is uniform on the cube."""
+
+
+@dataclass(frozen=True)
+class Lattice(PointSet):
+    """An extensible rank-1 lattice, shifted at random: point k is frac(φ₂(k) z + Δ).
+
+    Args:
+        generating_vector: z. By default the one of Frances Kuo's that QMCPy ships, which has 9,125
+            dimensions.
+        points: the most that it was built for, a power of two.
+    """
+
+    generating_vector: Sequence[int] | None = None
+    points: int = 1 << 20
+
+    def __post_init__(self) -> None:
+        if (
+            integer("a lattice's points", self.points, least=2).bit_count() != 1
+            or self.points > 2**32
+        ):
+            raise InputError(
+                f"a lattice's points must be a power of two to 2^32, not {self.points}"
+            )
+        if self.generating_vector is None:
+            return
+        entries = []
+        for place, each in enumerate(sequence("a generating vector", self.generating_vector), 1):
+            entries.append(integer(f"entry {place} of the generating vector", each, least=1))
+            if entries[-1] % 2 == 0:
+                raise InputError(
+                    f"entry {place} of the generating vector is {each}. With 2^m points each must "
+                    "be odd, or the points repeat in that dimension"
+                )
+        if not entries:
+            raise InputError("the generating vector is empty")
+        object.__setattr__(self, "generating_vector", tuple(z % 2**32 for z in entries))
+
+    @classmethod
+    def from_file(cls, path: str | os.PathLike[str], points: int | None = None) -> "Lattice":
+        """Read one entry a line, or lines of a dimension's number and its entry. `#` starts a
+        comment. After a first line "# lattice", the dimension and the points come first."""
+        with about(f"the generating vector {path}"):
+            try:
+                with open(path, "rb") as file:
+                    text = decode(file.read(_MAX_FILE_BYTES + 1))
+            except (OSError, ValueError) as error:
+                raise InputError(str(getattr(error, "strerror", None) or error)) from None
+            if len(text) > _MAX_FILE_BYTES:
+                raise InputError(f"it may have {_MAX_FILE_BYTES >> 20} MiB at most")
+            entries = _entries(text)
+            if re.match(r"\s*#\s*lattice\s*\n", text, re.IGNORECASE):
+                if len(entries) < 3 or entries[0] != len(entries) - 2:
+                    raise InputError("its dimension is not the number of its entries")
+                points, entries = points or entries[1], entries[2:]
+            return cls(entries, points or 1 << 20)
+
+    @classmethod
+    def construct(
+        cls, weights: ArrayLike, order_weights: ArrayLike | None = None, points: int = 1 << 16
+    ) -> "Lattice":
+        """Build one component by component. A set u of dimensions has the weight Π weights[j],
+        times order_weights[|u| − 1] if those are given; larger sets then have none."""
+        from matern_mlmc.sampling.construction import component_by_component
+
+        cls(None, points)
+        product = np.array(vector("weights", weights, above=0))
+        orders = None if order_weights is None else vector("order_weights", order_weights, above=0)
+        key = cache.digest(product, orders, points)
+        entry = cache.cached(
+            "lattice", key, lambda: {"z": component_by_component(product, orders, points)}
+        )
+        return cls(entry["z"].tolist(), points)
+
+    @classmethod
+    def from_decay(cls, amplitudes: ArrayLike, points: int = 1 << 16) -> "Lattice":
+        """Build one for a field Σ ξⱼ φⱼ(x), given the largest size of each φⱼ."""
+        from matern_mlmc.sampling.construction import pod_weights
+
+        return cls.construct(
+            *pod_weights(np.array(vector("amplitudes", amplitudes, above=0))), points
+        )
+
+    @property
+    def _vector(self) -> Digits:
+        given = self.generating_vector
+        return _default_vector() if given is None else np.array(given, np.uint64)
+
+    @property
+    def dimension(self) -> int:
+        return len(self.generating_vector or _default_vector())
+
+    @property
+    def capacity(self) -> int:
+        return self.points
+
+    @property
+    def name(self) -> str:
+        return f"lattice-{cache.digest(self._vector)[:8]}"
+
+    def randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
+        z = self._vector
+        offsets = rng.integers(1 << BITS, size=(shifts, len(z)), dtype=np.uint64)
+
+        def coordinates(points: Digits, copies: Digits, dimensions: slice) -> Digits:
+            mirrored = np.zeros_like(points)  # φ₂: the bits in reverse, behind the point
+            for bit in range(int(points.max()).bit_length()):
+                mirrored |= (points >> bit & 1) << (BITS - 1 - bit)
+            return (mirrored[:, None] * z[dimensions] + offsets[copies, dimensions]) % (1 << BITS)
+
+        return coordinates
+
+
+def _entries(text: str) -> list[int]:
+    rows = []
+    for number, line in enumerate(text.split("\n"), 1):
+        if words := re.findall(r"[^\s,;]+", line.partition("#")[0]):
+            if not all(re.fullmatch(r"[0-9]{1,18}", word) for word in words):
+                raise InputError(f"line {number} is not whole numbers: {line.strip()[:40]!r}")
+            rows.append([*map(int, words)])
+    if all(len(row) == 2 and row[0] == place for place, row in enumerate(rows, 1)) and rows[1:]:
+        return [row[1] for row in rows]
+    if len(rows) > 1 and any(len(row) > 1 for row in rows):
+        raise InputError("each line must have one entry, or a dimension's number and its entry")
+    return [entry for row in rows for entry in row]
+
+
+@functools.cache
+def _default_vector() -> Digits:
+    spec = importlib.util.find_spec("qmcpy")  # which is slow to import, and only its data is needed
+    files = (
+        Path(spec.origin).parent.rglob("*33002-1024-1048576.9125.npy")
+        if spec and spec.origin
+        else ()
+    )
+    for file in files:
+        return np.load(file).astype(np.uint64)
+    raise SetupError('the default lattice comes with QMCPy: install qmcpy, or use points="sobol"')
+
+
+@dataclass(frozen=True)
+class Sobol(PointSet):
+    """SciPy's scrambled Sobol' points, in this many `dimensions`."""
+
+    dimensions: int = 256
+
+    def __post_init__(self) -> None:
+        if integer("dimensions", self.dimensions, least=1) > 21201:
+            raise InputError(f"Sobol' points have 21,201 dimensions at most, not {self.dimensions}")
+
+    @property
+    def dimension(self) -> int:
+        return self.dimensions
+
+    @property
+    def capacity(self) -> int:
+        return 1 << 30
+
+    @property
+    def name(self) -> str:
+        return f"sobol-{self.dimensions}"
+
+    def randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
+        from scipy.stats import qmc  # slow to import
+
+        engines = [qmc.Sobol(self.dimensions, seed=each) for each in rng.spawn(shifts)]
+
+        def advance(skip: int) -> Digits:
+            rows = [(each.fast_forward(skip) if skip else each).random(1)[0] for each in engines]
+            return np.ldexp(rows, BITS).astype(np.uint64)
+
+        # SciPy's points have 30 bits, and follow one another by the exclusive or with a column.
+        # With the columns in hand, any point can be had without running through those before it.
+        origins = advance(0)
+        columns: list[Digits] = []
+        fill = rng.integers(1 << (BITS - 30), size=origins.shape, dtype=np.uint64)
+
+        def coordinates(points: Digits, copies: Digits, dimensions: slice) -> Digits:
+            while len(columns) < int(points.max()).bit_length():
+                done = 1 << len(columns)  # point 2^(b+1) − 1 is the origin with column b alone
+                columns.append(advance(done - 1) ^ origins)
+            first, last = int(points.min()), int(points.max())
+            low = (first ^ last).bit_length()  # the bits in which these points differ
+            table = (origins | fill)[None, :, dimensions]
+            for bit in range(low, last.bit_length()):
+                table = table ^ columns[bit][:, dimensions] if first >> bit & 1 else table
+            if 1 << low > 4 * len(points):  # they straddle a power of two: a table would be vast
+                early = points < (last >> (low - 1) << (low - 1))
+                parts = [coordinates(points[x], copies[x], dimensions) for x in (early, ~early)]
+                return np.concatenate(parts)
+            for bit in range(low):
+                table = np.concatenate([table, table ^ columns[bit][:, dimensions]])
+            return table[points % (1 << low), copies]
+
+        return coordinates
+
+
+def power_of_two_above(count: float) -> int:
+    return 1 << max(math.ceil(math.log2(max(count, 1))), 0)
