@@ -6,7 +6,7 @@ demo: install
 	.venv/bin/python demos/aquifer.py
 
 test: install
-	.venv/bin/python -m pytest
+	.venv/bin/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: install
 	.venv/bin/ruff check .

@@ -76,7 +76,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("cases", nargs="*", default=CASES, help=", ".join(CASES))
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--method", choices=["mlmc", "mc"], default="mlmc")
+    parser.add_argument("--method", choices=["mlmc", "mc", "mlqmc", "qmc"], default="mlmc")
     arguments = parser.parse_args()
     rows = []
     for name in arguments.cases:

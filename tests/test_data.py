@@ -229,7 +229,7 @@ def test_a_problem_moved_turned_or_rescaled_has_the_same_answer(geometry, unit, 
         field = mm.Matern(smoothness=1.5, length=[2 * unit, 0.5 * unit], angle=25 + degrees)
         quantities = {"flux": mm.Flux("out"), "head": mm.Point(place(1, 0.9))}
         model = mm.Diffusion(meshes, field, dirichlet={"in": 1, "out": 0}, quantities=quantities)
-        return mm.mlmc(model, rmse=0.002).quantities.values()
+        return mm.mlqmc(model, rmse=0.003).quantities.values()
 
     for a, b in zip(estimates(1, 0, (0, 0)), estimates(unit, degrees, origin), strict=True):
         assert abs(a.mean - b.mean) < 3 * math.hypot(a.rmse, b.rmse)

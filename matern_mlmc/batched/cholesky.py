@@ -1,185 +1,190 @@
 """Sparse Cholesky factorisation of many matrices with one pattern.
 
-The pattern is ordered and analysed once. The factor is then computed row by row, and each
+The pattern is ordered and analysed once. The factor is then computed panel by panel, and each
 operation acts on a whole pack of samples. A matrix that is not positive definite gives NaN.
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.batched.lanes import empty, kernel, load, root, store, zero
+from matern_mlmc.batched import supernodes
+from matern_mlmc.batched.lanes import LANES, empty, kernel, load, root, store, zero
 from matern_mlmc.batched.ordering import elimination_order
 from matern_mlmc.batched.sparse import Pattern
+
+type _Panels = tuple[Ints, Ints, Ints, Ints, Ints, Ints]  # as `supernodes.Panels`
+type _Entries = tuple[Ints, Ints, Ints]  # A's by panel: their start, place in L, and place in A
 
 
 class Cholesky:
     """The analysis of a symmetric pattern with a full diagonal.
 
-    A factor holds L below its diagonal, column by column, and then the reciprocals of its diagonal.
+    A factor holds L's panels, with the reciprocals of its diagonal.
     """
 
     def __init__(self, pattern: Pattern) -> None:
         self.size = pattern.size
-        self._order = elimination_order(pattern)
-        position = np.argsort(self._order).astype(np.int32)
-        rows, columns = position[pattern.rows()], position[pattern.columns]
-        below = np.flatnonzero(columns <= rows).astype(np.int32)
-        lower = sp.csr_array((below, (rows[below], columns[below])), shape=(self.size, self.size))
-        self._lower = Pattern.of(lower)
-        self._sources = lower.data  # where each entry of the lower triangle is in `pattern`
-        self._parents, self._counts = _elimination_tree(*self._lower)
-        self.entries = int(self._counts.sum()) + self.size
-        self.operations = float((self._counts * (self._counts + 1.0)).sum() / 2)
+        order = elimination_order(pattern)
+        parents, _ = supernodes.elimination_tree(
+            *Pattern.of(supernodes.lower_triangle(pattern, order))
+        )
+        self._order = order[np.argsort(supernodes.subtree_places(parents))]
+        self._lower = supernodes.lower_triangle(pattern, self._order)
+        self._tree = supernodes.elimination_tree(*Pattern.of(self._lower))
+        counts = self._tree[1]
+        self.entries = int(counts.sum()) + self.size
+        self.operations = float((counts * (counts + 1.0)).sum() / 2)
 
     @cached_property
-    def _structure(self) -> tuple[Pattern, Pattern]:
-        """L by columns and by rows. Not built until used, since it may be too large to."""
-        starts = np.concatenate([[0], np.cumsum(self._counts)]).astype(np.int32)
-        rows = _factor_rows(*self._lower, self._parents, starts)
-        shape = (self.size, self.size)
-        by_rows = sp.csc_array((np.ones(len(rows), np.int8), rows, starts), shape=shape).tocsr()
-        return Pattern(starts, rows), Pattern.of(by_rows)
+    def _structure(self) -> tuple[Any, _Entries]:
+        """Not built until used, since it may be too large to."""
+        lower = Pattern.of(self._lower)
+        panels = supernodes.panels_of(lower, *self._tree)
+        places = supernodes.places(panels, lower.rows(), lower.columns)
+        order = np.argsort(places)
+        starts = np.searchsorted(places[order], panels.starts)
+        return tuple(panels), (starts, places[order], self._lower.data[order])
 
     def factorise(self, values: Floats) -> Floats:
         """Factorise one matrix (entries,) or a pack of them (entries, LANES)."""
-        by_columns, by_rows = self._structure
-        factor = empty(self.entries, *values.shape[1:])
-        work = empty(self.size, *values.shape[1:])
-        _factorise(*self._lower, self._sources, *by_columns, *by_rows, values, factor, work)
+        panels, entries = self._structure
+        factor = empty(int(panels[3][-1]), *values.shape[1:])
+        _factorise(panels, entries, values, factor, np.empty(self.size, np.int64))
         return factor
 
     def pivots(self, values: Floats) -> Floats:
         """What is left of one matrix's diagonal as each unknown is eliminated; NaN if negative."""
-        return self.factorise(values)[self.entries - self.size :][np.argsort(self._order)] ** -2
+        diagonal = np.argsort(self._order)
+        places = supernodes.places(supernodes.Panels(*self._structure[0]), diagonal, diagonal)
+        return self.factorise(values)[places] ** -2
 
     def substitute(self, factor: Floats, loads: Floats) -> Floats:
         """Solve for a batch of right-hand sides, with the same factor in every pack."""
         solutions, work = empty(*loads.shape), empty(*loads.shape[1:])
-        _substitute_batch(self._order, *self._structure[0], factor, loads, solutions, work)
+        _substitute_batch(self._structure[0], self._order, factor, loads, solutions, work)
         return solutions
 
     def solve(self, values: Floats, loads: Floats) -> Floats:
         """Solve a batch of systems. One pack's factor is held at a time, so it stays in cache."""
-        by_columns, by_rows = self._structure
         solutions, work = empty(*loads.shape), empty(*loads.shape[1:])
-        factor = empty(self.entries, loads.shape[2])
-        structure = (*self._lower, self._sources, *by_columns, *by_rows)
-        _solve_batch(structure, self._order, values, loads, solutions, factor, work)
+        _solve_batch(*self._structure, self._order, values, loads, solutions, self._factor, work)
         return solutions
 
-
-@kernel
-def _elimination_tree(starts: Ints, columns: Ints) -> tuple[Ints, Ints]:
-    """Each column's parent, and its number of entries in L below the diagonal."""
-    size = len(starts) - 1
-    parents = np.empty(size, np.int32)
-    counts = np.empty(size, np.int32)
-    seen = np.empty(size, np.int32)
-    for row in range(size):
-        parents[row], counts[row], seen[row] = -1, 0, row
-        for entry in range(starts[row], starts[row + 1]):
-            column = columns[entry]
-            while seen[column] != row:
-                if parents[column] < 0:
-                    parents[column] = row
-                counts[column] += 1
-                seen[column] = row
-                column = parents[column]
-    return parents, counts
-
-
-@kernel
-def _factor_rows(starts: Ints, columns: Ints, parents: Ints, factor_starts: Ints) -> Ints:
-    """The rows of each column of L. A row of L is the paths from A's entries up the tree."""
-    size = len(parents)
-    rows = np.empty(factor_starts[size], np.int32)
-    ends = np.empty(size, np.int32)
-    seen = np.empty(size, np.int32)
-    for row in range(size):
-        ends[row], seen[row] = factor_starts[row], row
-        for entry in range(starts[row], starts[row + 1]):
-            column = columns[entry]
-            while seen[column] != row:
-                rows[ends[column]] = row
-                ends[column] += 1
-                seen[column] = row
-                column = parents[column]
-    return rows
+    @cached_property
+    def _factor(self) -> Floats:
+        """Kept, since fresh memory of this size costs as much as filling it."""
+        return empty(int(self._structure[0][3][-1]), LANES)
 
 
 @kernel
 def _factorise(
-    lower_starts: Ints,
-    lower_columns: Ints,
-    sources: Ints,
-    column_starts: Ints,
-    rows: Ints,
-    row_starts: Ints,
-    columns: Ints,
-    values: Floats,
-    factor: Floats,
-    work: Floats,
+    panels: _Panels, entries: _Entries, values: Floats, factor: Floats, offsets: Ints
 ) -> None:
-    size, diagonal = len(work), len(rows)
-    ends = np.empty(size, np.int32)  # how far each column of L has been filled
-    for row in range(size):
-        store(ends, row, load(column_starts, row))
-        for entry in range(load(lower_starts, row), load(lower_starts, row + 1)):
-            store(work, load(lower_columns, entry), load(values, load(sources, entry)))
-        pivot = load(work, row)
-        store(work, row, zero(work))
-        # Solve L[:row, :row] l = A[row, :row]; `work` is left zero for the next row.
-        for entry in range(load(row_starts, row), load(row_starts, row + 1)):
-            column = load(columns, entry)
-            value = load(work, column) * load(factor, diagonal + column)
-            store(work, column, zero(work))
-            end = load(ends, column)
-            for below in range(load(column_starts, column), end):
-                target = load(rows, below)
-                store(work, target, load(work, target) - load(factor, below) * value)
-            store(factor, end, value)
-            store(ends, column, end + 1)
-            pivot -= value * value
-        store(factor, diagonal + row, 1.0 / root(pivot))
+    firsts, row_starts, rows, starts, update_starts, updates = panels
+    entry_starts, places, sources = entries
+    for panel in range(len(firsts) - 1):
+        first, start = load(firsts, panel), load(starts, panel)
+        width = load(firsts, panel + 1) - first
+        top, height = load(row_starts, panel), load(row_starts, panel + 1) - load(row_starts, panel)
+        for place in range(start, start + width * height):
+            store(factor, place, zero(factor))
+        for entry in range(load(entry_starts, panel), load(entry_starts, panel + 1)):
+            store(factor, load(places, entry), load(values, load(sources, entry)))
+        for i in range(height):  # entry (row, column) of L is at offsets[row] + column
+            store(offsets, load(rows, top + i), start + i * width - first)
+
+        # Take off the products of earlier panels' rows, two by two so that each load serves twice.
+        for update in range(load(update_starts, panel), load(update_starts, panel + 1)):
+            other, begin, end = updates[update, 0], updates[update, 1], updates[update, 2]
+            depth, base = load(firsts, other + 1) - load(firsts, other), load(starts, other)
+            own_rows = load(row_starts, other)
+            last = load(row_starts, other + 1) - own_rows - 1
+            for i in range(begin, last + 1, 2):
+                i2 = min(i + 1, last)
+                a, b = base + i * depth, base + i2 * depth
+                row, row2 = (
+                    load(offsets, load(rows, own_rows + i)),
+                    load(offsets, load(rows, own_rows + i2)),
+                )
+                for j in range(begin, min(end, i + 1), 2):
+                    j2 = min(j + 1, end - 1)
+                    c, d = base + j * depth, base + j2 * depth
+                    ac = ad = bc = bd = zero(factor)
+                    for k in range(depth):
+                        x, y = load(factor, a + k), load(factor, b + k)
+                        u, v = load(factor, c + k), load(factor, d + k)
+                        ac, ad, bc, bd = ac + x * u, ad + x * v, bc + y * u, bd + y * v
+                    # At an odd end a pair is one row twice. All is read first, so it counts once.
+                    column, column2 = load(rows, own_rows + j), load(rows, own_rows + j2)
+                    ac, ad = load(factor, row + column) - ac, load(factor, row + column2) - ad
+                    bc, bd = load(factor, row2 + column) - bc, load(factor, row2 + column2) - bd
+                    store(factor, row + column, ac)
+                    store(factor, row + column2, ad)
+                    store(factor, row2 + column, bc)
+                    store(factor, row2 + column2, bd)
+
+        for j in range(width):
+            c = start + j * width
+            pivot = load(factor, c + j)
+            for k in range(j):
+                pivot -= load(factor, c + k) * load(factor, c + k)
+            scale = 1.0 / root(pivot)
+            store(factor, c + j, scale)
+            for i in range(j + 1, height, 2):
+                a, b = start + i * width, start + min(i + 1, height - 1) * width
+                x, y = load(factor, a + j), load(factor, b + j)
+                for k in range(j):
+                    u = load(factor, c + k)
+                    x, y = x - load(factor, a + k) * u, y - load(factor, b + k) * u
+                store(factor, a + j, x * scale)
+                store(factor, b + j, y * scale)
 
 
 @kernel
 def _substitute(
-    order: Ints, starts: Ints, rows: Ints, factor: Floats, b: Floats, x: Floats, work: Floats
+    panels: _Panels, order: Ints, factor: Floats, b: Floats, x: Floats, work: Floats
 ) -> None:
-    size, diagonal = len(order), len(rows)
-    for column in range(size):
+    firsts, row_starts, rows, starts, _, _ = panels
+    for column in range(len(order)):
         store(work, column, load(b, load(order, column)))
-    for column in range(size):
-        value = load(work, column) * load(factor, diagonal + column)
-        store(work, column, value)
-        for entry in range(load(starts, column), load(starts, column + 1)):
-            row = load(rows, entry)
-            store(work, row, load(work, row) - load(factor, entry) * value)
-    for column in range(size - 1, -1, -1):
-        value = load(work, column)
-        # Backwards, so that the unknown found last is needed last and columns overlap in time.
-        for entry in range(load(starts, column + 1) - 1, load(starts, column) - 1, -1):
-            value -= load(factor, entry) * load(work, load(rows, entry))
-        value *= load(factor, diagonal + column)
-        store(work, column, value)
-        store(x, load(order, column), value)
+    for panel in range(len(firsts) - 1):
+        first, top, place = load(firsts, panel), load(row_starts, panel), load(starts, panel)
+        width = load(firsts, panel + 1) - first
+        for i in range(load(row_starts, panel + 1) - top):
+            row = load(rows, top + i)
+            value = load(work, row)
+            for k in range(min(i, width)):
+                value -= load(factor, place + k) * load(work, first + k)
+            store(work, row, value * load(factor, place + i) if i < width else value)
+            place += width
+    for panel in range(len(firsts) - 2, -1, -1):
+        first, top, start = load(firsts, panel), load(row_starts, panel), load(starts, panel)
+        width, height = load(firsts, panel + 1) - first, load(row_starts, panel + 1) - top
+        for j in range(width - 1, -1, -1):
+            value = load(work, first + j)
+            # Backwards, so that the unknown found last is needed last and columns overlap in time.
+            for i in range(height - 1, j, -1):
+                value -= load(factor, start + i * width + j) * load(work, load(rows, top + i))
+            value *= load(factor, start + j * width + j)
+            store(work, first + j, value)
+            store(x, load(order, first + j), value)
 
 
 @kernel
 def _substitute_batch(
-    order: Ints, starts: Ints, rows: Ints, factor: Floats, b: Floats, x: Floats, work: Floats
+    panels: _Panels, order: Ints, factor: Floats, b: Floats, x: Floats, work: Floats
 ) -> None:
     for pack in range(len(b)):
-        _substitute(order, starts, rows, factor, b[pack], x[pack], work)
+        _substitute(panels, order, factor, b[pack], x[pack], work)
 
 
 @kernel
 def _solve_batch(
-    structure: tuple[Ints, Ints, Ints, Ints, Ints, Ints, Ints],
+    panels: _Panels,
+    entries: _Entries,
     order: Ints,
     values: Floats,
     b: Floats,
@@ -187,6 +192,7 @@ def _solve_batch(
     factor: Floats,
     work: Floats,
 ) -> None:
+    offsets = np.empty(len(order), np.int64)
     for pack in range(len(b)):
-        _factorise(*structure, values[pack], factor, work)
-        _substitute(order, structure[3], structure[4], factor, b[pack], x[pack], work)
+        _factorise(panels, entries, values[pack], factor, offsets)
+        _substitute(panels, order, factor, b[pack], x[pack], work)

@@ -52,7 +52,7 @@ class VaryingSolver:
     """
 
     def __init__(self, typical: sp.csr_array, components: Ints | None = None) -> None:
-        self._direct = _analyse(typical, max_entries=400_000, operations_an_entry=250)
+        self._direct = _analyse(typical, max_entries=700_000, operations_an_entry=400)
         if not self._direct:
             self._multigrid = Multigrid(typical, components)
 

@@ -249,7 +249,7 @@ class AdaptiveRun:
         self._end = min(runner.seconds + left, self._limits.max_seconds)
         # The first blocks are small, and overstate the time of a sample.
         warm = sum(tally.seconds for tally in runner.tallies.values()) > 1.0
-        if warm or self._end - runner.seconds > 60:
+        if warm or self._end - runner.seconds > 30:
             runner.expect(self._end - runner.seconds)
         warm &= not self._tolerance.is_open
         if warm and self._end - runner.seconds > self._long_run:

@@ -12,8 +12,10 @@ def sample_seconds(runner: Runner, term: Term) -> float:
         sorted(runner.tallies), key=lambda t: max(runner.work(t) / work, work / runner.work(t))
     )
     measured = term if term in runner.tallies else nearest
-    tally = runner.tallies[measured]
-    return max(tally.seconds, 1e-9) / tally.samples * work / runner.work(measured)
+    rates = {t: max(tally.fastest, 1e-12) / runner.work(t) for t, tally in runner.tallies.items()}
+    if runner.tallies[measured].blocks == 1:  # which may have had to compile
+        return work * min(rates[measured], 4 * min(rates.values()))
+    return work * rates[measured]
 
 
 def seconds_to(runner: Runner, targets: dict[Term, float]) -> float:

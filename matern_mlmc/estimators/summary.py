@@ -29,6 +29,7 @@ def summarise(telescope: Telescope, method: str, tolerance: Floats) -> Result:
             dict(zip(names, tally.total.variance.tolist(), strict=True)),
         )
 
+    seconds = runner.seconds
     known = 1.0 if telescope.trends else math.nan
     errors = telescope.rmse * known, telescope.standard_error, telescope.bias * known
     rows = np.transpose([telescope.mean, *errors, tolerance, _freedom(telescope)]).tolist()
@@ -42,8 +43,9 @@ def summarise(telescope: Telescope, method: str, tolerance: Floats) -> Result:
             *doubts.truncation(telescope, tolerance),
         ),
         seed=runner.seed,
-        seconds=runner.seconds,
-        setup_seconds=sum(runner.setup_seconds.values()),
+        seconds=seconds,
+        # Workers set up side by side, and beside sampling.
+        setup_seconds=min(sum(runner.setup_seconds.values()), seconds - runner.sampling_seconds),
         solver=runner.hints.solver,
         workers=runner.workers,
         details=dict(runner.hints.details((telescope.finest,))),

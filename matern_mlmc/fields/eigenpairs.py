@@ -70,11 +70,11 @@ def exponential(scale: float, lower: float, upper: float, count: int) -> Modes:
     About its middle they are cos(ωx − jπ/2), where ωL + 2 atan(ω scale) = (j + 1)π.
     """
     length, j = upper - lower, np.arange(count)
-    omega: Floats = j * math.pi / length
+    omega = j.astype(np.float64) * (math.pi / length)
     for _ in range(200):  # Newton's method on a concave function, from below
         excess = omega * length + 2 * np.arctan(omega * scale) - (j + 1) * math.pi
-        omega = omega - excess / (length + 2 * scale / (1 + (omega * scale) ** 2))
-    values: Floats = 2 * scale / (1 + (omega * scale) ** 2)
+        omega -= excess / (length + 2 * scale / (1 + (omega * scale) ** 2))
+    values = np.asarray(2 * scale / (1 + (omega * scale) ** 2), np.float64)
     sizes = np.sqrt(2 * values / (length + values))
 
     def at(points: Floats, n: int) -> Floats:

@@ -31,13 +31,18 @@ class Tally:
 
     blocks: int
     seconds: float
+    fastest: float  # seconds a sample, in the block that had the least overhead
     moments: Moments  # of shape (1 + indices, quantities): the signed sum, then each value
     replicates: Replicates | None = None
 
     def __add__(self, due: Outcome) -> "Tally":
         replicates = self.replicates and self.replicates + due.replicates  # type: ignore[operator]
         return Tally(
-            self.blocks + 1, self.seconds + due.seconds, self.moments + due.moments, replicates
+            self.blocks + 1,
+            self.seconds + due.seconds,
+            min(self.fastest, due.seconds / due.moments.count),
+            self.moments + due.moments,
+            replicates,
         )
 
     @property
@@ -78,6 +83,7 @@ class Runner:
         self.tallies: dict[Term, Tally] = {}
         self.setup_seconds: dict[Term, float] = defaultdict(float)  # the longest of any worker
         self.quantity_names = list(self.hints.quantity_names or [])
+        self.sampling_seconds = 0.0  # of this run's wall time, if workers shared it evenly
         self.reused = 0  # samples from the store
         self.max_seconds = math.inf
         self.notify: Callable[[str], None] = lambda activity: None
@@ -155,6 +161,7 @@ class Runner:
         for block, outcome in self.dispatcher.run(backlogs, deadline, self.notify):
             self._meshes |= outcome.meshes
             self._warnings |= dict.fromkeys(outcome.warnings)
+            self.sampling_seconds += outcome.seconds / len(self.dispatcher.slots)
             term = block.term
             self.setup_seconds[term] = max(self.setup_seconds[term], outcome.setup_seconds)
             self._record(term, block.number, outcome)
@@ -187,5 +194,8 @@ class Runner:
         self._early[term, number] = Outcome(outcome.moments, outcome.seconds, outcome.replicates)
         tally = self.tallies.get(term)
         while due := self._early.pop((term, tally.blocks if tally else 0), None):
-            tally = tally + due if tally else Tally(1, due.seconds, due.moments, due.replicates)
+            each = due.seconds / due.moments.count
+            tally = (
+                tally + due if tally else Tally(1, due.seconds, each, due.moments, due.replicates)
+            )
             self.tallies[term] = tally
