@@ -1,6 +1,6 @@
 """MLQMC beside our MLMC, in sampling time, and beside QMCPy's MLQMC, in work.
 
-python benchmarks/mlqmc.py [--seeds 3] [--points lattice]
+python benchmarks/mlqmc.py [--seeds 5]
 """
 
 import argparse
@@ -24,14 +24,18 @@ def total(result, of):
     return sum(of(level) for level in result.levels + result.pilot_levels)
 
 
-def beside_mlmc(name, model, seeds, points, **tolerance):
+def beside_mlmc(name, model, seeds, **tolerance):
     mm.check(model, max_level=2, samples=8)  # loads the kernels
-    times = []
-    for method, options in [(mm.mlmc, {}), (mm.mlqmc, {"points": points})]:
+
+    def seconds(method, **options):
         runs = [method(model, seed=seed, **tolerance, **options) for seed in range(seeds)]
         assert all(run.converged for run in runs)
-        times.append(np.mean([total(run, lambda level: level.seconds) for run in runs]))
-    print(f"{name}: mlmc {times[0]:.2f} s, mlqmc {times[1]:.2f} s, ratio {times[0] / times[1]:.1f}")
+        return np.mean([total(run, lambda level: level.seconds) for run in runs])
+
+    print(f"{name}: mlmc {(plain := seconds(mm.mlmc)):.2f} s")
+    for options in ({}, {"shifts": 8}, {"points": "lattice"}):
+        quasi = seconds(mm.mlqmc, **options)
+        print(f"  mlqmc {options or ''}: {quasi:.2f} s, ratio {plain / quasi:.1f}", flush=True)
 
 
 class Given(mm.Draws):
@@ -47,12 +51,13 @@ class Given(mm.Draws):
 class Integrand(qmcpy.integrand.AbstractIntegrand):
     """A level of our model, as QMCPy takes it."""
 
-    def __init__(self, sampler, model, level=0):
+    def __init__(self, sampler, model, level=None):
         self.sampler, self.model, self.level = sampler, model, level
         self.true_measure, self.multilevel = qmcpy.Uniform(sampler), True
-        self.indices = [(each,) for each in (level, level - 1) if each >= 0]
+        shape = () if level is None else (2,)  # the first only spawns the levels
+        self.indices = [(level,), (level - 1,)] if level else [(0,)]
         self.cost = model.work(self.indices)
-        super().__init__(dimension_indv=(2,), dimension_comb=(2,), parallel=False)
+        super().__init__(dimension_indv=shape, dimension_comb=shape, parallel=False)
 
     def g(self, t):
         values = self.model.evaluate(self.indices, Given(ndtri(t.reshape(-1, t.shape[-1]))))[..., 0]
@@ -69,16 +74,20 @@ def beside_qmcpy(problem, rmse, seeds):
     ours, theirs = [], []
     for seed in range(seeds):
         result = mm.mlqmc(model, rmse=rmse, seed=seed, points="lattice")
-        ours.append(total(result, lambda level: level.samples * level.work))
+        ours.append((total(result, lambda level: level.samples * level.work), result["q"].mean))
         lattice = qmcpy.Lattice(result.details["terms"], replications=16, seed=seed)
         _, data = qmcpy.CubMLQMC(Integrand(lattice, model), rmse_tol=rmse, n_init=2).integrate()
-        theirs.append(data.cost_level.sum())
-    print(f"{problem} at {rmse:g}: our work over QMCPy's {np.mean(ours) / np.mean(theirs):.2f}")
+        theirs.append((data.cost_level.sum(), data.solution))
+    ratio = np.mean(ours, axis=0)[0] / np.mean(theirs, axis=0)[0]
+    spreads = " and ".join(f"{np.std(x, axis=0, ddof=1)[1] / rmse:.2f}" for x in (ours, theirs))
+    print(
+        f"{problem} at {rmse:g}: {ratio:.2f} of QMCPy's work; the results scatter by {spreads} of that"
+    )
 
 
 def memory(points):
     peaks = []
-    for rmse in (3e-4, 1e-5):
+    for rmse in (3e-4, 3e-5):
         tracemalloc.start()
         result = mm.qmc(
             lambda _, draws: (draws.normal(8) ** 2).sum(axis=1), rmse=rmse, points=points
@@ -92,13 +101,11 @@ def memory(points):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--points", default="sobol")
-    arguments = parser.parse_args()
-    common = arguments.seeds, arguments.points
-    beside_mlmc("white noise at 2e-7", white_noise.model(2), *common, rmse=2e-7)
+    parser.add_argument("--seeds", type=int, default=5)
+    seeds = parser.parse_args().seeds
+    beside_mlmc("white noise at 2e-7", white_noise.model(2), seeds, rmse=2e-7)
     aquifer = mm.Problem.load(DEMOS / "aquifer.toml").model
-    beside_mlmc("aquifer at 0.1%", aquifer, *common, relative_rmse=1e-3)
-    beside_qmcpy("1D", 1e-5, 3 * arguments.seeds)
-    beside_qmcpy("flow cell", 1e-4, 3 * arguments.seeds)
-    memory(arguments.points)
+    beside_mlmc("aquifer at 0.1%", aquifer, seeds, relative_rmse=1e-3)
+    beside_qmcpy("1D", 5e-5, 2 * seeds)
+    beside_qmcpy("flow cell", 2e-3, 2 * seeds)
+    memory("sobol")

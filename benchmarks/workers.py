@@ -1,8 +1,9 @@
 """How sampling scales to two workers, and what the store and the dispatcher cost.
 
-    python benchmarks/workers.py [--rmse 2.5e-4]
+    python benchmarks/workers.py [--problem aquifer]
 
-The run is the aquifer to a relative RMSE that takes about a minute, with a warm cache.
+The flow cell's minute is nearly all sampling. The aquifer's needs fine levels, whose set-up is not
+shared out. The cache is warm.
 """
 
 import argparse
@@ -17,7 +18,16 @@ import matern_mlmc as mm
 from matern_mlmc.runtime.store import Store
 from matern_mlmc.text import table
 
-AQUIFER = Path(__file__).resolve().parent.parent / "demos" / "aquifer.toml"
+ROOT = Path(__file__).resolve().parent.parent
+FLOW_CELL = """
+domain.box = [[0, 0], [1, 1]]
+field = { smoothness = 1, length = 0.3, variance = 2 }
+equation.dirichlet = { xmin = 1, xmax = 0 }
+quantities.head = { kind = "point", at = [0.5, 0.5] }
+estimator.rmse = 1.5e-4
+"""
+AQUIFER = (ROOT / "demos" / "aquifer.toml").read_text().replace("../", f"{ROOT}/")
+PROBLEMS = {"flow-cell": FLOW_CELL, "aquifer": AQUIFER.replace("0.005", "1.6e-4")}
 COMMAND = [sys.executable, "-m", "matern_mlmc", "run", "--json"]
 MPIEXEC = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
 
@@ -58,7 +68,7 @@ def scaling(path):
         sampling = sum(x["seconds"] for x in result["levels"] + result["pilot_levels"])
         seconds = (f"{each:.1f}" for each in (wall, sampling, result["setup_seconds"]))
         figures = *seconds, f"{alone / wall:.2f}"
-        rows.append([name, *figures, f"{result['quantities']['yield']['mean']:.12e}"])
+        rows.append([name, *figures, f"{next(iter(result['quantities'].values()))['mean']:.12e}"])
     print(table(["", "wall s", "in blocks s", "set-up s", "speed-up", "mean"], rows))
 
 
@@ -85,16 +95,14 @@ def dispatcher(**options):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--rmse", type=float, default=2.5e-4)
+    parser.add_argument("--problem", choices=PROBLEMS, default="flow-cell")
     parser.add_argument("--dispatcher", action="store_true", help="only that, under mpiexec")
     arguments = parser.parse_args()
     if arguments.dispatcher:
         dispatcher()
     else:
-        text = AQUIFER.read_text().replace("0.005", str(arguments.rmse))
-        text = text.replace("../", f"{AQUIFER.parent.parent}/")
         with tempfile.TemporaryDirectory() as folder:
-            Path(folder, "p.toml").write_text(text)
+            Path(folder, "p.toml").write_text(PROBLEMS[arguments.problem])
             scaling(Path(folder, "p.toml"))
         print("\nThe dispatcher under MPI: ", end="", flush=True)
         subprocess.check_call([*MPIEXEC, sys.executable, __file__, "--dispatcher"])

@@ -8,16 +8,25 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
+from matern_mlmc import cache
 from matern_mlmc.arrays import Ints
 from matern_mlmc.batched.sparse import Pattern
 
 _DISSECT_FROM = 600  # unknowns; below this, minimum degree does as well
+_CACHE_FROM = 10_000
 
 
 def elimination_order(pattern: Pattern) -> Ints:
     """The unknowns of a symmetric pattern with a full diagonal, the first to eliminate first."""
     if len(pattern.columns) == pattern.size:
         return np.arange(pattern.size, dtype=np.int32)
+    if pattern.size >= _CACHE_FROM:
+        entry = cache.cached("order", cache.digest(*pattern), lambda: {"order": _order(pattern)})
+        return entry["order"]
+    return _order(pattern)
+
+
+def _order(pattern: Pattern) -> Ints:
     order = _nested_dissection(pattern) if pattern.size >= _DISSECT_FROM else None
     return (_minimum_degree(pattern) if order is None else order).astype(np.int32)
 

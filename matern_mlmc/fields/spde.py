@@ -18,6 +18,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
+from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
 from matern_mlmc.assembly.domain import Domain
 from matern_mlmc.assembly.forms import assemble_matrix, compile_form
@@ -82,7 +83,13 @@ class Spde:
 
 
 def matrices(space: Space, axes: Floats) -> tuple[sp.csr_array, sp.csr_array]:
-    """M and A, on one pattern."""
+    """M and A, on one pattern. They are cached, since making a DOLFINx mesh is slow."""
+    entry = cache.cached("spde", cache.digest(space.digest, axes), lambda: _assemble(space, axes))
+    pattern = entry["columns"], entry["starts"]
+    return sp.csr_array((entry["mass"], *pattern)), sp.csr_array((entry["operator"], *pattern))
+
+
+def _assemble(space: Space, axes: Floats) -> cache.Entry:
     domain = Domain(space.mesh)
     functions, dofs = space.in_dolfinx(domain)
     u, v = ufl.TrialFunction(functions), ufl.TestFunction(functions)
@@ -90,7 +97,9 @@ def matrices(space: Space, axes: Floats) -> tuple[sp.csr_array, sp.csr_array]:
     form = compile_form((u * v + ufl.dot(tensor * ufl.grad(u), ufl.grad(v))) * ufl.dx)
     mass = assemble_matrix(form)[dofs][:, dofs].sorted_indices()
     tensor.value = axes @ axes.T
-    return mass, assemble_matrix(form)[dofs][:, dofs].sorted_indices()
+    operator = assemble_matrix(form)[dofs][:, dofs].sorted_indices()
+    pattern = {"columns": mass.indices, "starts": mass.indptr}
+    return {"mass": mass.data, "operator": operator.data, **pattern}
 
 
 def _largest_eigenvalue(space: Space, mass: sp.csr_array, operator: sp.csr_array) -> float:
