@@ -80,9 +80,7 @@ def beside_qmcpy(problem, rmse, seeds):
         theirs.append((data.cost_level.sum(), data.solution))
     ratio = np.mean(ours, axis=0)[0] / np.mean(theirs, axis=0)[0]
     spreads = " and ".join(f"{np.std(x, axis=0, ddof=1)[1] / rmse:.2f}" for x in (ours, theirs))
-    print(
-        f"{problem} at {rmse:g}: {ratio:.2f} of QMCPy's work; the results scatter by {spreads} of that"
-    )
+    print(f"{problem} at {rmse:g}: {ratio:.2f} of QMCPy's work; scatter / RMSE {spreads}")
 
 
 def memory(points):

@@ -24,7 +24,7 @@ domain.box = [[0, 0], [1, 1]]
 field = { smoothness = 1, length = 0.3, variance = 2 }
 equation.dirichlet = { xmin = 1, xmax = 0 }
 quantities.head = { kind = "point", at = [0.5, 0.5] }
-estimator.rmse = 1.5e-4
+estimator.rmse = 9e-5
 """
 AQUIFER = (ROOT / "demos" / "aquifer.toml").read_text().replace("../", f"{ROOT}/")
 PROBLEMS = {"flow-cell": FLOW_CELL, "aquifer": AQUIFER.replace("0.005", "1.6e-4")}
@@ -63,13 +63,18 @@ def scaling(path):
         "two workers": command(*COMMAND, path, "--workers", "2"),
         "two MPI ranks": command(*MPIEXEC, *COMMAND, path),
     }
-    rows, (alone, _) = [], runs["one worker"]
+    rows, (alone, first) = [], runs["one worker"]
     for name, (wall, result) in runs.items():
         sampling = sum(x["seconds"] for x in result["levels"] + result["pilot_levels"])
         seconds = (f"{each:.1f}" for each in (wall, sampling, result["setup_seconds"]))
-        figures = *seconds, f"{alone / wall:.2f}"
+        before, now = (each["seconds"] - each["setup_seconds"] for each in (first, result))
+        figures = *seconds, f"{before / now:.2f}", f"{alone / wall:.2f}"
         rows.append([name, *figures, f"{next(iter(result['quantities'].values()))['mean']:.12e}"])
-    print(table(["", "wall s", "in blocks s", "set-up s", "speed-up", "mean"], rows))
+    print(
+        table(
+            ["", "wall s", "in blocks s", "set-up s", "sampling speed-up", "in all", "mean"], rows
+        )
+    )
 
 
 class Trivial:

@@ -34,7 +34,7 @@ _SECTIONS = {  # the valid keys, and the required ones
     "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
     "field": (
         [*(f.name for f in fields(Matern)), "sampler", *_PADDING, *_TRUNCATION],
-        ["smoothness", "length"],
+        ["length"],
     ),
     "equation": (
         ["source", "wells", "dirichlet", "neumann", "robin", "degree", "refinement", "solver"],

@@ -48,7 +48,7 @@ def covariance_error_at_some_nodes(meshes, field, level, degree=1):
 def test_closed_forms_and_conventions():
     r = np.linspace(0, 3, 7)[:, None] * [0.6, 0.8]
     x = np.linspace(0, 3, 7) / 2
-    exponential = mm.Matern(smoothness=0.5, length=2, convention="1")
+    exponential = mm.Matern(length=2, convention="1")
     assert exponential.correlation(r) == pytest.approx(np.exp(-x))
     for convention, factor in [
         ("sqrt(8nu)", 12),

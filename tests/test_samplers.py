@@ -151,6 +151,7 @@ def test_the_three_samplers_agree(square):
         ("square", {}, {"terms": 10**6}, "only 2,000"),
         ("square", {}, {"terms": [8, 4]}, "must not fall"),
         ("square", {}, {"captured_variance": 1.5}, "at most"),
+        ("square", {"smoothness": 0.5, "length": 0.05}, "kl", "out of reach"),
         ("square", {}, "fourier", "unknown sampler"),
     ],
 )

@@ -107,10 +107,8 @@ class AdaptiveRun:
         if reason := self._unresolved():
             return reason
         tolerance = self._absolute(telescope.mean)
-        if self._tolerance.is_open:  # each quantity's error is to be a like share of its spread
-            spread = np.sqrt(telescope.variance(telescope.terms[0]))
-            shares = np.divide(telescope.rmse, spread, out=np.zeros_like(spread), where=spread > 0)
-            tolerance = np.where(spread > 0, shares.max() * spread, telescope.rmse) / 2
+        if self._tolerance.is_open:
+            tolerance = telescope.even_errors() / 2
         if (telescope.rmse <= tolerance).all():
             if wanted := doubts.wanted_samples(telescope, tolerance):
                 self._runner.extend(
@@ -131,10 +129,9 @@ class AdaptiveRun:
         if (plan.base, plan.finest) != (self._base, self._finest):
             # Other workers sample the old terms while one sets up the new level. Then plan again.
             old = {t: n for t, n in plan.targets.items() if t in self._runner.tallies}
-            meanwhile = telescope.next_targets(replace(plan, targets=old))
-            self._move(
-                plan.base, plan.finest, meanwhile=meanwhile if plan.base == self._base else {}
-            )
+            same_base = plan.base == self._base
+            meanwhile = telescope.next_targets(replace(plan, targets=old)) if same_base else {}
+            self._move(plan.base, plan.finest, LEVEL_SAMPLES, meanwhile)
         elif plan.cost > 0:
             self._runner.extend(telescope.next_targets(plan))
         else:  # only the bias is too large, and more samples may show that it is not
@@ -183,8 +180,12 @@ class AdaptiveRun:
             cause = f"can be set up within the time limit of {self._limits.max_seconds:g} s"
             self._limits = replace(self._limits, max_level=self._finest, cause=cause)
             return
-        runner.extend({**targets, Term.value(base): BASE_SAMPLES, **meanwhile})
-        self._base, self._finest = base, finest
+        targets[Term.value(base)] = BASE_SAMPLES
+        try:
+            runner.extend({**targets, **meanwhile})
+        finally:  # even a run that is cut short may use them
+            if all(runner.samples(term) >= count for term, count in targets.items()):
+                self._base, self._finest = base, finest
 
     def _affordable(self, telescope: Telescope, goal: Floats) -> tuple[Floats, Plan]:
         """Loosen the goal until its plan fits most of the time that is left."""
@@ -217,7 +218,7 @@ class AdaptiveRun:
             work += runner.hints.setup_samples * runner.work(Term.difference(plan.finest))
         # A time limit says how much the best possible estimate is worth.
         costly = work > _CHEAP_BLOCKS * runner.block_work and self._limits.max_seconds == math.inf
-        spread = np.sqrt(telescope.variance(telescope.terms[0]))
+        spread = telescope.spread
         relative = self._tolerance.by_quantity(runner.quantity_names)[1]
         for q in np.flatnonzero(telescope.rmse > tolerance):
             name, mean, rmse = runner.quantity_names[q], telescope.mean[q], telescope.rmse[q]

@@ -56,6 +56,17 @@ class Telescope:
         self.rmse = np.hypot(self.standard_error, self.bias)
 
     @property
+    def spread(self) -> Floats:
+        """Each quantity's standard deviation, as the base level has it."""
+        return np.sqrt(self.variance(self.terms[0]))
+
+    def even_errors(self) -> Floats:
+        """The errors if each were as large a share of its quantity's spread as the worst is."""
+        spread = self.spread
+        shares = np.divide(self.rmse, spread, out=np.zeros_like(spread), where=spread > 0)
+        return np.where(spread > 0, shares.max() * spread, self.rmse)
+
+    @property
     def bias_error(self) -> Floats:
         """The standard error that the finest difference's noise gives the bias."""
         term = Term.difference(self.finest)

@@ -110,15 +110,15 @@ class KarhunenLoeveSampler(Sampler):
     def _enough(self, share: float, most: int) -> int:
         count = 50
         while (shares := self._expand(count))[-1] < share:
-            if count == most or len(shares) < count:
-                raise InputError(
-                    f"{len(shares):,} terms capture only {shares[-1]:.4g} of the variance, not "
-                    f"{share:g}. The SPDE sampler suits a rough or short-ranged field better"
-                )
             # What is missing falls as count^(−2ν/d) at best.
             rate = 2 * self.field.smoothness / (1 if self.field.separable else self._mesh.dimension)
-            needed = ((1 - shares[-1]) / (1 - share)) ** min(1 / rate, 2)
-            count = min(math.ceil(count * min(max(1.3 * needed, 2), 10)), most)
+            growth = ((1 - shares[-1]) / (1 - share)) ** min(1 / rate, 10)
+            if count == most or len(shares) < count or count * growth > 2 * most:
+                raise InputError(
+                    f"{len(shares):,} terms capture {shares[-1]:.4g} of the variance, and {share:g} "
+                    f"is out of reach of {most:,}. The SPDE sampler suits such a field better"
+                )
+            count = min(math.ceil(count * min(max(1.3 * growth, 2), 10)), most)
         return int(np.searchsorted(shares, share)) + 1
 
     def _expand(self, count: int) -> Floats:

@@ -31,7 +31,7 @@ class Matern:
     """A Gaussian field Z with covariance σ² 2^(1−ν) / Γ(ν) (κr)^ν K_ν(κr) at distance r.
 
     Args:
-        smoothness: ν > 0. With ν = 1/2 the covariance is exponential.
+        smoothness: ν > 0. With the default, 1/2, the covariance is exponential.
         length: the correlation length λ, or one for each axis.
         variance: σ², of Z. The default is 1.
         mean: of Z. The default is 0.
@@ -45,7 +45,7 @@ class Matern:
     The four moments may each be an expression or a function of position, or a dict by region.
     """
 
-    smoothness: float
+    smoothness: float = 0.5
     length: float | Sequence[float]
     variance: ByRegion | None = None
     mean: ByRegion | None = None

@@ -14,6 +14,7 @@ from matern_mlmc.sampling.points import BITS, PointSet, Randomised, power_of_two
 
 SMALLEST_BLOCK = 8
 LARGEST_BLOCK = 1 << 14
+_LARGEST_CHEAP = 1 << 17  # where a model says what a block costs, and so bounds its own memory
 _BLOCKS_A_DOUBLING = 8  # so that whole blocks overshoot a target by an eighth at most
 
 
@@ -32,10 +33,11 @@ class Independent:
     def block_size(self, number: int, start: int, largest: float, *, known_cheap: bool) -> int:
         """Blocks start small, so that a costly model is not oversampled, and grow up to `largest`.
 
-        If a block of `largest` samples is `known_cheap`, they start at a 64th of that.
+        If a block of `largest` samples is `known_cheap`, they start larger.
         """
-        cap = max(int(min(largest, LARGEST_BLOCK)) // SMALLEST_BLOCK, 1)
-        first = max(cap // 64, 1) if known_cheap else 1
+        cap = max(int(min(largest, _LARGEST_CHEAP if known_cheap else LARGEST_BLOCK)), 1)
+        first = max(min(cap, LARGEST_BLOCK) // 64 // SMALLEST_BLOCK, 1) if known_cheap else 1
+        cap = max(cap // SMALLEST_BLOCK, 1)
         return SMALLEST_BLOCK * min(cap, first << min(number // _BLOCKS_A_DOUBLING, 20))
 
     def round_up(self, samples: float) -> float:
