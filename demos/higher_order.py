@@ -17,20 +17,24 @@ import matern_mlmc as mm
 
 def main(full=False):
     quadratic = white_noise.model(2, smoothness=3, degree=2)
-    check = mm.check(quadratic, max_level=6 if full else 4, samples=200)
+    check = mm.check(quadratic, max_level=5 if full else 4, samples=200)
     rates = check["squared norm"]
     print(f"{check}\n\nQuadratic elements, ν = 3:")
     print(f"  α = {rates.alpha:.1f} (the paper: 3),  β = {rates.beta:.1f} (the paper: 6)")
+    before, last = rates.levels[-2:]
+    print(
+        f"  between the two finest levels alone, β = {np.log2(before.variance / last.variance):.1f}"
+    )
 
     print("\nThe factor by which each further degree shrinks a difference (the paper: geometric,")
     print("larger with ν for the mean, and much the same for the variance):")
-    factors, last = {}, 8 if full else 4
+    factors, top = {}, 8 if full else 4
     for smoothness in (1, 7, 31) if full else (7,):
         model = white_noise.model(2, 0.25, smoothness, refinement="p")
-        report = mm.check(model, max_level=last - 1, samples=4000 if full else 500)
+        report = mm.check(model, max_level=top - 1, samples=1000 if full else 500)
         logs = np.log([(abs(x.mean), x.variance) for x in report["squared norm"].levels[1:]])
-        mean, variance = factors[smoothness] = np.exp(-np.polyfit(range(last - 1), logs, 1)[0])
-        print(f"  ν = {smoothness}, degrees 2 to {last}: mean {mean:.1f}, variance {variance:.0f}")
+        mean, variance = factors[smoothness] = np.exp(-np.polyfit(range(top - 1), logs, 1)[0])
+        print(f"  ν = {smoothness}, degrees 2 to {top}: mean {mean:.1f}, variance {variance:.0f}")
     return rates, factors
 
 

@@ -115,8 +115,8 @@ class KarhunenLoeveSampler(Sampler):
             growth = ((1 - shares[-1]) / (1 - share)) ** min(1 / rate, 10)
             if count == most or len(shares) < count or count * growth > 2 * most:
                 raise InputError(
-                    f"{len(shares):,} terms capture {shares[-1]:.4g} of the variance, and {share:g} "
-                    f"is out of reach of {most:,}. The SPDE sampler suits such a field better"
+                    f"{len(shares):,} terms capture {shares[-1]:.4g} of the variance, and "
+                    f"{share:g} is out of reach of {most:,}. The SPDE sampler suits this field"
                 )
             count = min(math.ceil(count * min(max(1.3 * growth, 2), 10)), most)
         return int(np.searchsorted(shares, share)) + 1
