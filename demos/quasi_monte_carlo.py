@@ -44,15 +44,16 @@ def model(problem, field):
     )
 
 
-def costs(flow, method, tolerances, seeds, most):
-    """The mean work for each tolerance, until the next would be more than `most`."""
+def costs(flow, method, tolerances, most, seconds):
+    """The work for each tolerance, until the next would be over `most`, or time runs out."""
     options = {"points": "lattice"} if "qmc" in method else {}
+    options["max_seconds"] = seconds
     found = []
     for tolerance in tolerances:
-        runs = [
-            METHODS[method](flow, relative_rmse=tolerance, seed=s, **options) for s in range(seeds)
-        ]
-        found.append(np.mean([sum(x.samples * x.work for x in run.levels) for run in runs]))
+        run = METHODS[method](flow, relative_rmse=tolerance, **options)
+        if not run.converged:
+            break
+        found.append(sum(x.samples * x.work for x in run.levels))
         if found[-1] * (found[-1] / found[-2] if len(found) > 1 else 4) > most:
             break
     return found
@@ -63,11 +64,9 @@ def main(full=False):
     exponents = {}
     for problem, field in cases:
         flow, rows = model(problem, field), []
-        tolerances = (0.01 if field == "smooth" else 0.04) / 2.0 ** np.arange(
-            8 if problem == "1D" else 6
-        )
+        tolerances = (0.01 if (problem, field) == ("1D", "smooth") else 0.04) / 2.0 ** np.arange(8)
         for method in METHODS:
-            found = costs(flow, method, tolerances, 3 if full else 1, 3e8 if full else 3e7)
+            found = costs(flow, method, tolerances, 2e8 if full else 3e7, 8 if full else None)
             last = np.log([tolerances[: len(found)], found])[:, -4:]
             slope = exponents[problem, field, method] = (
                 np.polyfit(*last, 1)[0] if found[1:] else None
@@ -83,5 +82,5 @@ def main(full=False):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Cost against tolerance for four methods.")
-    parser.add_argument("--full", action="store_true", help="all problems; takes many minutes")
+    parser.add_argument("--full", action="store_true", help="all problems; takes minutes")
     main(**vars(parser.parse_args()))

@@ -19,8 +19,8 @@ REFERENCE = 1.7719e-3
 SETTINGS = {
     (2, False): (1e-6, 4),
     (2, True): (1e-7, 6),
-    (3, False): (1e-5, 2),
-    (3, True): (2e-6, 3),
+    (3, False): (2e-5, 2),
+    (3, True): (6e-6, 3),
 }
 
 
