@@ -5,8 +5,10 @@ python benchmarks/flat_memory.py
 
 import sys
 import tempfile
+import time
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 import matern_mlmc as mm
@@ -23,10 +25,16 @@ def trace(solver, level, samples):
             max_level=level,
             samples=samples,
             store=Path(folder, "s"),
-            progress=lambda _: readings.append(psutil.Process().memory_info().rss / 1e6),
+            progress=lambda _: readings.append(
+                (time.monotonic(), psutil.Process().memory_info().rss)
+            ),
         )
-    quarters = ", ".join(f"{readings[len(readings) * i // 4 - 1]:.1f}" for i in range(1, 5))
-    print(f"{solver}, {samples:,} samples on levels 0 to {level}: {quarters} MB after each quarter")
+    times, sizes = np.transpose(readings)
+    later = np.interp(np.linspace(times[0], times[-1], 5)[1:], times, sizes)
+    quarters = ", ".join(f"{size / 1e6:.0f}" for size in later)
+    print(
+        f"{solver}, {samples:,} samples on levels 0 to {level}: {quarters} MB by quarter of the time"
+    )
 
 
 if __name__ == "__main__":
