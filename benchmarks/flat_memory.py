@@ -32,9 +32,7 @@ def trace(solver, level, samples):
     times, sizes = np.transpose(readings)
     later = np.interp(np.linspace(times[0], times[-1], 5)[1:], times, sizes)
     quarters = ", ".join(f"{size / 1e6:.0f}" for size in later)
-    print(
-        f"{solver}, {samples:,} samples on levels 0 to {level}: {quarters} MB by quarter of the time"
-    )
+    print(f"{solver}, {samples:,} samples on levels 0 to {level}: {quarters} MB, by quarter")
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def command(*line):
     return time.perf_counter() - started, result
 
 
-def scaling(path):
+def store_cost(path):
     problem = mm.Problem.load(path)
     in_store = 0.0
 
@@ -58,6 +58,8 @@ def scaling(path):
     size = path.with_suffix(".db").stat().st_size / 1e6
     print(f"The store: {in_store / stored.seconds:.2%} of {stored.seconds:.0f} s, {size:.0f} MB.\n")
 
+
+def scaling(path):
     runs = {
         "one worker": command(*COMMAND, path, "--workers", "1"),
         "two workers": command(*COMMAND, path, "--workers", "2"),
@@ -102,12 +104,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--problem", choices=PROBLEMS, default="flow-cell")
     parser.add_argument("--dispatcher", action="store_true", help="only that, under mpiexec")
+    parser.add_argument("--warm", action="store_true", help="skip the run with a store")
     arguments = parser.parse_args()
     if arguments.dispatcher:
         dispatcher()
     else:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "p.toml").write_text(PROBLEMS[arguments.problem])
+            if not arguments.warm:
+                store_cost(Path(folder, "p.toml"))
             scaling(Path(folder, "p.toml"))
         print("\nThe dispatcher under MPI: ", end="", flush=True)
         subprocess.check_call([*MPIEXEC, sys.executable, __file__, "--dispatcher"])
