@@ -173,30 +173,40 @@ def test_a_store_of_format_1_opens(tmp_path):
 
 
 SLOW_RUN = """
-import sys, time, matern_mlmc as mm
+import sys, matern_mlmc as mm
+from matern_mlmc.runtime import store
+
+store._AT_RISK, store._DISK_SHARE = 0, float("inf")  # so that most moments fall within a commit
 
 def function(level, draws):
-    time.sleep(0.01)
     z = draws.normal(2)
     return 2 + z[:, 0] + 4.0**-level * (1 + z[:, 1])
 
-print(flush=True)
-result = mm.mlmc(function, rmse=0.002, store="s", workers=int(sys.argv[1]))
+def wait_for_leave(progress):
+    print(flush=True)
+    sys.stdin.readline()
+
+options = {"store": "s", "workers": int(sys.argv[1]), "progress": wait_for_leave}
+result = mm.mlmc(function, rmse=0.002, **options)
 print(result["q"].mean, result["q"].rmse, result.reused_samples)
 """
 
 
 def test_runs_killed_at_random_moments_end_at_the_uninterrupted_result(tmp_path):
+    """A run may begin only so many blocks, so it is under way when killed on any machine."""
     rng = random.Random(0)
     (tmp_path / "run.py").write_text(SLOW_RUN)
     statuses = []
-    for how in [signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM] * 3 + [None]:
+    for how in [signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM] * 2 + [None]:
         arguments = [sys.executable, "run.py", rng.choice("112")]
-        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-        with subprocess.Popen(arguments, cwd=tmp_path, **pipes) as process:
-            process.stdout.readline()
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+        with subprocess.Popen(arguments, cwd=tmp_path, bufsize=0, **pipes) as process:
             if how:
-                time.sleep(rng.uniform(0.1, 0.9))
+                blocks = rng.randint(5, 35)
+                process.stdin.write(b"\n" * blocks)
+                for _ in range(blocks - 1):
+                    process.stdout.readline()
+                time.sleep(rng.uniform(0, 0.002))
                 process.send_signal(how)
             output = process.communicate(timeout=120)[0]
         statuses.append(process.returncode)
@@ -204,7 +214,7 @@ def test_runs_killed_at_random_moments_end_at_the_uninterrupted_result(tmp_path)
     expected = mm.mlmc(series, rmse=0.002)["q"]
     assert (mean, rmse) == (expected.mean, expected.rmse)
     assert reused > 0
-    assert sum(status != 0 for status in statuses) >= 4
+    assert all(statuses[:-1])
 
 
 def test_the_command_resumes_after_kill_9_with_a_cold_cache(tmp_path, command, empty_cache):
