@@ -16,7 +16,6 @@ from pathlib import Path
 
 import matern_mlmc as mm
 from matern_mlmc.runtime.store import Store
-from matern_mlmc.text import table
 
 ROOT = Path(__file__).resolve().parent.parent
 FLOW_CELL = """
@@ -32,10 +31,12 @@ COMMAND = [sys.executable, "-m", "matern_mlmc", "run", "--json"]
 MPIEXEC = [Path(sys.executable).with_name("mpiexec"), "-n", "2"]
 
 
-def command(*line):
+def at_once(*lines):
+    """The wall time of some commands side by side, and the first one's result."""
     started = time.perf_counter()
-    result = json.loads(subprocess.check_output(line))
-    return time.perf_counter() - started, result
+    processes = [subprocess.Popen(line, stdout=subprocess.PIPE) for line in lines]
+    results = [json.loads(process.communicate()[0]) for process in processes]
+    return time.perf_counter() - started, results[0]
 
 
 def store_cost(path):
@@ -60,23 +61,28 @@ def store_cost(path):
 
 
 def scaling(path):
+    """Two separate runs at once show the most that the machine's second core can give."""
+    alone = [*COMMAND, path, "--workers", "1"]
     runs = {
-        "one worker": command(*COMMAND, path, "--workers", "1"),
-        "two workers": command(*COMMAND, path, "--workers", "2"),
-        "two MPI ranks": command(*MPIEXEC, *COMMAND, path),
+        "one worker": [alone],
+        "two workers": [[*COMMAND, path, "--workers", "2"]],
+        "two MPI ranks": [[*MPIEXEC, *COMMAND, path]],
+        "two separate runs": [alone, alone],
+        "one worker again": [alone],
     }
-    rows, (alone, first) = [], runs["one worker"]
-    for name, (wall, result) in runs.items():
-        sampling = sum(x["seconds"] for x in result["levels"] + result["pilot_levels"])
-        seconds = (f"{each:.1f}" for each in (wall, sampling, result["setup_seconds"]))
-        before, now = (each["seconds"] - each["setup_seconds"] for each in (first, result))
-        figures = *seconds, f"{before / now:.2f}", f"{alone / wall:.2f}"
-        rows.append([name, *figures, f"{next(iter(result['quantities'].values()))['mean']:.12e}"])
-    print(
-        table(
-            ["", "wall s", "in blocks s", "set-up s", "sampling speed-up", "in all", "mean"], rows
+    first = None
+    for name, lines in runs.items():
+        wall, result = at_once(*lines)
+        in_blocks = sum(x["seconds"] for x in result["levels"] + result["pilot_levels"])
+        sampling = result["seconds"] - result["setup_seconds"]
+        first = first or (sampling, wall)
+        print(
+            f"{name:18} {wall:5.1f} s, {in_blocks:5.1f} s in blocks; sampling is "
+            f"{len(lines) * first[0] / sampling:.2f} times as fast, and the whole command "
+            f"{len(lines) * first[1] / wall:.2f}; "
+            f"mean {next(iter(result['quantities'].values()))['mean']:.12e}",
+            flush=True,
         )
-    )
 
 
 class Trivial:

@@ -22,6 +22,7 @@ from matern_mlmc.sampling.model import Model, hints_of
 
 log = logging.getLogger(__name__)
 
+_QUEUED_FROM = 4  # blocks left for each worker, from which one may wait behind a running one
 _DEATHS = 3  # of the workers that ran one block, after which the block is to blame
 _REPEATED_SETUP = 1 / 8  # of the first set-up's cost: what the cache does not spare a second worker
 
@@ -100,12 +101,12 @@ class Dispatcher:
                 return
             for future in self._wait(deadline):
                 slot, block = self._running.pop(future)
-                slot.busy = False
+                slot.blocks -= 1
                 if outcome := self._outcome(future, slot, block, backlogs[block.term]):
                     yield block, outcome
 
     def _hand_out(self, backlogs: Mapping[Term, Backlog], notify: Callable[[str], None]) -> None:
-        idle = [slot for slot in self.slots if not slot.busy]
+        idle = [slot for slot in self.slots if not slot.blocks]
         for term, backlog in backlogs.items():
             idle.sort(key=lambda slot: (term in slot.terms, slot.memory))  # the best last
             for slot in idle[::-1]:
@@ -119,6 +120,14 @@ class Dispatcher:
                 backlog.samples -= backlog.again[0].samples
                 self._submit(slot, backlog.again.popleft(), None)
                 idle.remove(slot)
+        # A rank would else be idle until the next poll.
+        for slot in self.slots:
+            for term, backlog in backlogs.items() if slot.queues and slot.blocks == 1 else ():
+                if term in slot.terms and backlog.has_more():
+                    if backlog.samples > _QUEUED_FROM * len(self.slots) * backlog.again[0].samples:
+                        backlog.samples -= backlog.again[0].samples
+                        self._submit(slot, backlog.again.popleft(), None)
+                    break
 
     def _admit(self, slot: Slot, term: Term, samples: float) -> bool:
         """Whether a worker should set up a term. If so, the memory is booked."""
@@ -156,7 +165,8 @@ class Dispatcher:
         except BrokenExecutor as error:
             future = Future()
             future.set_exception(error)
-        slot.busy, self._running[future] = True, (slot, block)
+        slot.blocks += 1
+        self._running[future] = slot, block
         future.add_done_callback(self._finished.put)
 
     def _wait(self, deadline: float) -> list[Future[Any]]:

@@ -47,14 +47,15 @@ class WorkerProcess(Executor):
 
 @dataclass(eq=False)
 class Slot:
-    """A worker that takes one block at a time, and what the dispatcher knows of it."""
+    """A worker that runs one block at a time, and what the dispatcher knows of it."""
 
     executor: Executor
     host: str = field(default_factory=socket.gethostname)
     owned: bool = True  # whether the run shuts the executor down
     memory: float = 0.0  # the forecast of what its levels hold
     terms: set[Term] = field(default_factory=set)  # that it has been set up for
-    busy: bool = False
+    queues: bool = False  # whether it may be sent a block while it runs one
+    blocks: int = 0  # that it has been sent, and has not finished
 
 
 def borrowed_slots(executor: Any, count: int | None) -> list[Slot]:

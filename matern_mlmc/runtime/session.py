@@ -100,7 +100,9 @@ def _use_ranks(runner: Runner, ranks: World, options: Mapping[str, Any]) -> None
                     f"ranks 0 and {rank} were given different models or options. They share one "
                     "run; for a run of its own on each rank, pass workers=1"
                 )
-    slots = [Slot(RankExecutor(ranks, rank), hello.host) for rank, hello in hellos.items()]
+    slots = [
+        Slot(RankExecutor(ranks, rank), hello.host, queues=True) for rank, hello in hellos.items()
+    ]
     if _can_send(runner):
         slots.append(Slot(WorkerProcess()))
     else:

@@ -5,7 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import integer
@@ -149,6 +148,8 @@ class _FromPoints(Draws):
         return np.hstack([values, self._rest.uniform(count - values.shape[1])])
 
     def normal_chunks(self, count: int, samples: int) -> Iterator[Floats]:
+        from scipy.special import ndtri  # most of a worker's start, which Monte Carlo can spare
+
         dimensions = self._take(count)
         spare = count - (dimensions.stop - dimensions.start)
         chunks = zip(
