@@ -13,9 +13,12 @@ if TYPE_CHECKING:
     from matern_mlmc.errors import InputError as InputError
     from matern_mlmc.errors import SampleError as SampleError
     from matern_mlmc.errors import SetupError as SetupError
+    from matern_mlmc.estimators.continuation import cmlmc as cmlmc
     from matern_mlmc.estimators.diagnostics import check as check
+    from matern_mlmc.estimators.hierarchies import optimal_hierarchy as optimal_hierarchy
     from matern_mlmc.estimators.monte_carlo import mc as mc
     from matern_mlmc.estimators.monte_carlo import mlmc as mlmc
+    from matern_mlmc.estimators.planning import plan as plan
     from matern_mlmc.estimators.quasi_monte_carlo import mlqmc as mlqmc
     from matern_mlmc.estimators.quasi_monte_carlo import qmc as qmc
     from matern_mlmc.estimators.replay import replay as replay
@@ -48,8 +51,11 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "errors": ["InputError", "SampleError", "SetupError"],
+    "estimators.continuation": ["cmlmc"],
     "estimators.diagnostics": ["check"],
+    "estimators.hierarchies": ["optimal_hierarchy"],
     "estimators.monte_carlo": ["mc", "mlmc"],
+    "estimators.planning": ["plan"],
     "estimators.quasi_monte_carlo": ["mlqmc", "qmc"],
     "estimators.replay": ["replay"],
     "estimators.result": ["Result"],
@@ -74,17 +80,8 @@ _HOMES = {name: module for module, names in _MODULES.items() for name in names}
 __all__ = [*_HOMES]
 
 # A script that uses one of these shares its runs among MPI ranks, and should print once.
-_SHARED = {
-    "Diffusion",
-    "FormModel",
-    "FunctionModel",
-    "Problem",
-    "check",
-    "mc",
-    "mlmc",
-    "mlqmc",
-    "qmc",
-}
+_SHARED = {"Diffusion", "FormModel", "FunctionModel", "GridDiffusion", "Problem", "check"}
+_SHARED |= {"cmlmc", "mc", "mimc", "miqmc", "mlmc", "mlqmc", "qmc", "unbiased"}
 
 if launcher.launched_ranks() > 1:
     launcher.abort_on_exception()

@@ -15,9 +15,10 @@ from typing import Any, TextIO
 
 from matern_mlmc.errors import InputError, SampleError, SetupError, about
 from matern_mlmc.launcher import launched_ranks
-from matern_mlmc.text import printable, table
+from matern_mlmc.text import index_text, printable, table
 
 REACHED, BROKEN_SETUP, BAD_INPUT, NOT_REACHED = 0, 1, 2, 3
+_METHODS = "mlmc, mlqmc, cmlmc, mimc, miqmc, unbiased, mc or qmc"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -66,14 +67,17 @@ def _parser() -> argparse.ArgumentParser:
     new.add_argument("file", nargs="?", default="problem.toml", help="default: problem.toml")
     run = command("run", _run, "estimate a problem's quantities to its tolerance")
     check = command("check", _check, "show how the levels converge, and whether they telescope")
-    for each in (run, check):
+    plan = command("plan", _plan, "forecast a run's levels, samples, time and memory")
+    for each in (run, check, plan):
         each.add_argument("file", help="a problem file")
         each.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
         each.add_argument("--json", action="store_true", help="print one JSON object")
         each.add_argument("--workers", type=int, metavar="N", help="default: the usable cores")
+    for each in (run, check):
         each.add_argument("--store", metavar="PATH", help="keep samples here, and resume from them")
     run.add_argument("--max-seconds", type=float, metavar="S", help="overrides the file's")
-    run.add_argument("--method", metavar="M", help="mlmc, mlqmc, mc or qmc; overrides the file's")
+    run.add_argument("--method", metavar="M", help=f"{_METHODS}; overrides the file's")
+    plan.add_argument("--method", metavar="M", help="mlmc or cmlmc; overrides the file's")
     check.add_argument("--max-level", type=int, metavar="L", help="default: up to 4")
     check.add_argument("--samples", type=int, metavar="N", help="on each level, at least")
 
@@ -82,12 +86,19 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument("file", nargs="?", help="a new file; default: standard output")
     replay = command("replay", _replay, "run a failed sample again, as its message says")
     replay.add_argument("file", help="a problem file")
-    replay.add_argument("--levels", type=int, nargs="+", metavar="L", required=True)
+    replay.add_argument("--levels", type=_index, nargs="+", metavar="L", required=True)
     replay.add_argument("--block", type=int, metavar="B", required=True)
     replay.add_argument("--sample", type=int, metavar="S", help="default: the whole block")
     replay.add_argument("--method", metavar="M", help="overrides the file's")
     replay.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
     return parser
+
+
+def _index(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no level, or index such as 2,1") from None
 
 
 class _Version(argparse.Action):
@@ -152,6 +163,19 @@ def _check(options: argparse.Namespace) -> int:
     return REACHED
 
 
+def _plan(options: argparse.Namespace) -> int:
+    from matern_mlmc.problem import Problem
+    from matern_mlmc.report.progress import Display
+
+    overrides = _overrides(options)
+    with _working(), Display() as display:
+        problem = Problem.load(options.file)
+        with about(options.file):
+            forecast = problem.plan(options.method, progress=display, **overrides)
+    _print(forecast, options.json)
+    return REACHED if forecast.reachable else NOT_REACHED
+
+
 def _export(options: argparse.Namespace) -> int:
     from matern_mlmc.runtime.samples import Samples
 
@@ -173,7 +197,7 @@ def _replay(options: argparse.Namespace) -> int:
         place |= {} if options.seed is None else {"seed": options.seed}
         values = replay(problem.model, options.levels, **place)
     rows = (
-        [str(sample), str(level), *map(repr, row)]
+        [str(sample), index_text(level), *map(repr, row)]
         for sample, pair in enumerate(values.tolist(), start=options.sample or 0)
         for level, row in zip(options.levels, pair, strict=True)
     )

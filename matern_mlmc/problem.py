@@ -2,23 +2,20 @@
 
 import os
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
 from matern_mlmc.errors import InputError, about, choice, sequence
-from matern_mlmc.estimators.monte_carlo import Options, mc, mlmc
-from matern_mlmc.estimators.quasi_monte_carlo import QuasiOptions, mlqmc, qmc
+from matern_mlmc.estimators.methods import METHODS
+from matern_mlmc.estimators.planning import Forecast, plan
 from matern_mlmc.estimators.result import Result
-from matern_mlmc.estimators.tolerance import Tolerance
+from matern_mlmc.estimators.tolerance import KEYS, Tolerance
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.geometry.hierarchy import MeshHierarchy, check_box
 from matern_mlmc.problem_file import Table, keys, read, take
 from matern_mlmc.quantities import Flux, Mean, Point, Quantity, Robin, SquaredL2, Well
 from matern_mlmc.sampling.model import Model
-
-METHODS: dict[str, Callable[..., Result]] = {"mlmc": mlmc, "mc": mc, "mlqmc": mlqmc, "qmc": qmc}
 
 _KINDS: dict[str, tuple[type[Quantity], list[str]]] = {  # each with the keys that it needs
     "flux": (Flux, ["boundary"]),
@@ -43,9 +40,10 @@ _SECTIONS = {  # the valid keys, and the required ones
     "estimator": (
         [
             "method",
-            *(
+            *dict.fromkeys(
                 key
-                for key in Options.__annotations__ | QuasiOptions.__annotations__
+                for method in METHODS.values()
+                for key in method.options.__annotations__
                 if key not in _NOT_KEYS
             ),
         ],
@@ -79,8 +77,7 @@ class Problem:
                 method = choice("method", options.pop("method", "mlmc"), METHODS)
                 if isinstance(options.get("generating_vector"), str):
                     options["generating_vector"] = Path(path).parent / options["generating_vector"]
-                if tolerances := take(dict(options), ["rmse", "relative_rmse"]):
-                    Tolerance(**tolerances).by_quantity(list(quantities))
+                Tolerance(options).by_quantity(list(quantities))
             with about("[field]"):
                 sampling = _sampling(take(tables["field"], ["sampler", *_PADDING, *_TRUNCATION]))
                 field = Matern(**tables["field"])
@@ -97,22 +94,40 @@ class Problem:
     def settings(self, method: str | None = None) -> tuple[str, dict[str, Any]]:
         """A method and the file's options for it: in place of the file's own, only those it has."""
         method = choice("method", method or self.method, METHODS)
-        valid = (QuasiOptions if "qmc" in method else Options).__annotations__
+        valid = METHODS[method].options.__annotations__
         return method, {
             k: x for k, x in self.options.items() if method == self.method or k in valid
         }
 
     def run(self, method: str | None = None, **options: Any) -> Result:
         """Estimate as the file says. The arguments override its [estimator] table."""
-        method, own = self.settings(method)
-        if options.keys() & {"rmse", "relative_rmse"}:
-            take(own, ["rmse", "relative_rmse"])
-        result = METHODS[method](self.model, **own | options)
+        method, options = self._overridden(method, options)
+        result = METHODS[method].run(self.model, **options)
         return replace(
             result,
             seconds=result.seconds + self.load_seconds,
             setup_seconds=result.setup_seconds + self.load_seconds,
         )
+
+    def plan(self, method: str | None = None, **options: Any) -> Forecast:
+        """Forecast that run. For a method other than "cmlmc" it is "mlmc"'s, and says so."""
+        asked = self.settings(method)[0]
+        method, options = self._overridden("cmlmc" if asked == "cmlmc" else "mlmc", options)
+        take(options, ["antithetic"])
+        forecast = plan(self.model, method, **options)
+        note = f"This plan is for mlmc. There is none for {asked}."
+        return replace(
+            forecast,
+            seconds=forecast.seconds + self.load_seconds,
+            setup_seconds=forecast.setup_seconds + self.load_seconds,
+            warnings=forecast.warnings + (note,) * (asked != method),
+        )
+
+    def _overridden(self, method: str | None, options: Table) -> tuple[str, Table]:
+        method, own = self.settings(method)
+        if options.keys() & set(KEYS):
+            take(own, KEYS)
+        return method, own | options
 
 
 def _meshes(domain: Table, folder: Path) -> MeshHierarchy:

@@ -25,6 +25,10 @@ def figure(value: float | None, style: str = ".2e") -> str:
     return "-" if value is None or not math.isfinite(value) else format(value, style)
 
 
+def index_text(index: Sequence[float]) -> str:
+    return ",".join(f"{level:.4g}" for level in index)
+
+
 def to_accuracy(value: float, error: float) -> str:
     """`value` down to the second significant digit of `error`."""
     if not (value and math.isfinite(value) and 0 < error < math.inf):

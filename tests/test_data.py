@@ -211,10 +211,7 @@ def test_bad_data(layers, change, message):
         mm.Diffusion(layers, **problem | change)
 
 
-@pytest.mark.parametrize(
-    ("unit", "degrees", "origin"), [(1, 35, (0, 0)), (1000, 0, (0, 0)), (80, 200, (512e3, 5403e3))]
-)
-def test_a_problem_moved_turned_or_rescaled_has_the_same_answer(geometry, unit, degrees, origin):
+def test_a_problem_moved_turned_or_rescaled_has_the_same_answer(geometry):
     def estimates(unit, degrees, origin):
         def place(x, y):
             z = complex(*origin) + unit * complex(x, y) * np.exp(1j * math.radians(degrees))
@@ -226,13 +223,15 @@ def test_a_problem_moved_turned_or_rescaled_has_the_same_answer(geometry, unit, 
             + "\nFor i In {1:4}\nLine(i) = {i, i % 4 + 1};\nEndFor\nCurve Loop(1) = {1:4};"
             'Plane Surface(1) = 1; Physical Curve("in") = 4; Physical Curve("out") = 2;'
         )
-        field = mm.Matern(smoothness=1.5, length=[2 * unit, 0.5 * unit], angle=25 + degrees)
+        field = mm.Matern(smoothness=1.5, length=[1.6 * unit, 0.6 * unit], angle=25 + degrees)
         quantities = {"flux": mm.Flux("out"), "head": mm.Point(place(1, 0.9))}
         model = mm.Diffusion(meshes, field, dirichlet={"in": 1, "out": 0}, quantities=quantities)
         return mm.mlqmc(model, rmse=0.003).quantities.values()
 
-    for a, b in zip(estimates(1, 0, (0, 0)), estimates(unit, degrees, origin), strict=True):
-        assert abs(a.mean - b.mean) < 3 * math.hypot(a.rmse, b.rmse)
+    plain = estimates(1, 0, (0, 0))
+    for placing in [(1, 35, (0, 0)), (1000, 0, (0, 0)), (80, 200, (512e3, 5403e3))]:
+        for a, b in zip(plain, estimates(*placing), strict=True):
+            assert abs(a.mean - b.mean) < 3 * math.hypot(a.rmse, b.rmse)
 
 
 def test_the_flow_cells_median_outflow_is_one(square):

@@ -27,21 +27,17 @@ def for_definite(dimension: int, unknowns: int, *, fixed: bool) -> PetscOptions:
     return CHOLESKY if unknowns <= largest else MULTIGRID
 
 
-def for_any() -> PetscOptions:
-    """Newton's method with a direct solver. MUMPS pivots, as a saddle point needs."""
+def for_any(given: PetscOptions) -> PetscOptions:
+    """Newton's method. Unless a preconditioner is `given`, a direct solver: MUMPS pivots, as a
+    saddle point needs."""
     package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc"
-    return {
-        "snes_rtol": 1e-11,
-        "snes_stol": 1e-11,
-        "ksp_type": "preonly",
-        "pc_type": "lu",
-        "pc_factor_mat_solver_type": package,
-        "mat_mumps_icntl_14": 200,
-    }
+    direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+    linear = {} if "pc_type" in given else direct
+    return {"snes_rtol": 1e-11, "snes_stol": 1e-11, "mat_mumps_icntl_14": 200, **linear, **given}
 
 
 def for_last_resort() -> PetscOptions:
-    return {**for_any(), "snes_max_it": 200, "snes_rtol": 1e-9, "snes_divergence_tolerance": 1e12}
+    return for_any({"snes_max_it": 200, "snes_rtol": 1e-9, "snes_divergence_tolerance": 1e12})
 
 
 def destroy_with(owner: object, *objects: Any) -> None:

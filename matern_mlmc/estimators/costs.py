@@ -1,8 +1,12 @@
 """What samples cost: in the model's unit of work, or in measured seconds."""
 
+from collections.abc import Callable, Mapping
+
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.schemes import SMALLEST_BLOCK
+
+_SETUP_BLOCKS = 1.0  # what even the smallest level takes to set up, if any does
 
 
 def sample_seconds(runner: Runner, term: Term) -> float:
@@ -18,13 +22,28 @@ def sample_seconds(runner: Runner, term: Term) -> float:
     return work * rates[measured]
 
 
-def seconds_to(runner: Runner, targets: dict[Term, float]) -> float:
-    """A forecast of the time to reach these numbers of samples, with the set-up of new levels."""
+def entry_cost(runner: Runner, term: Term, cost: Callable[[Term], float]) -> float:
+    """Of setting a term up, if that is yet to be done. A value's mesh comes with a difference."""
+    if term in runner.tallies or len(term.indices) == 1 or not runner.hints.setup_samples:
+        return 0.0
+    overhead = _SETUP_BLOCKS * runner.block_work / runner.work(term)
+    return cost(term) * (runner.hints.setup_samples + overhead)
+
+
+def cost_to(runner: Runner, targets: Mapping[Term, float], cost: Callable[[Term], float]) -> float:
+    """Of reaching these numbers of samples, with the set-up of new levels."""
+    return sum(
+        cost(term) * max(target - runner.samples(term), 0) + entry_cost(runner, term, cost)
+        for term, target in targets.items()
+    )
+
+
+def seconds_to(runner: Runner, targets: Mapping[Term, float]) -> float:
+    """A forecast of the same in wall time."""
     seconds = 0.0
     for term, target in targets.items():
         samples = max(target - runner.samples(term), 0)
         samples /= min(runner.workers, max(samples / SMALLEST_BLOCK, 1))
-        if term not in runner.tallies and len(term.indices) > 1:
-            samples += runner.hints.setup_samples
         seconds += samples * sample_seconds(runner, term)
+        seconds += entry_cost(runner, term, lambda each: sample_seconds(runner, each))
     return seconds

@@ -12,13 +12,14 @@ from matern_mlmc.errors import InputError, integer, known_options
 from matern_mlmc.estimators.costs import seconds_to
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import FORMAT_VERSION, Progress, for_json
-from matern_mlmc.estimators.telescope import terms
 from matern_mlmc.estimators.trends import fit_decay
+from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner, Tally
 from matern_mlmc.runtime.session import RunOptions, run_session
+from matern_mlmc.sampling.diagonal import Diagonal
 from matern_mlmc.sampling.function import LevelFunction, as_model
-from matern_mlmc.sampling.model import Model
-from matern_mlmc.text import figure, printable, table
+from matern_mlmc.sampling.model import Index, Model
+from matern_mlmc.text import figure, index_text, printable, table
 
 _FITTED = 3  # the finest differences
 _DEFAULT_BLOCKS = 64  # by default a level gets the work of this many blocks at most
@@ -45,7 +46,7 @@ class QuantityCheck:
 
 @dataclass(frozen=True)
 class LevelCost:
-    index: tuple[int, ...]
+    index: Index
     cells: int | None
     samples: int
     seconds: float
@@ -54,13 +55,18 @@ class LevelCost:
 
 @dataclass(frozen=True)
 class Check:
-    """Each level's statistics, and rates fitted to the three finest. Unknown values are NaN."""
+    """Each level's statistics, and rates fitted to the three finest. Unknown values are NaN.
+
+    If a model has several directions, the levels refine them together, and `directions` has the
+    same report for each alone.
+    """
 
     seed: int
     gamma: float  # the measured time of a sample ∝ 2^(γ level)
     levels: tuple[LevelCost, ...]
     quantities: Mapping[str, QuantityCheck]
     warnings: tuple[str, ...]
+    directions: tuple["Check", ...] = ()
 
     def __getitem__(self, quantity: str) -> QuantityCheck:
         return self.quantities[quantity]
@@ -70,6 +76,11 @@ class Check:
         return for_json({"format_version": FORMAT_VERSION, **dataclasses.asdict(self)})
 
     def __str__(self) -> str:
+        warnings = (f"Warning: {printable(warning)}" for warning in self.warnings)
+        alone = (each._tables(f" in direction {i}") for i, each in enumerate(self.directions, 1))
+        return "\n\n".join([self._tables(""), *alone, *warnings])
+
+    def _tables(self, where: str) -> str:
         header = ["level", "cells", "samples", "value", "mean diff", "var diff", "kurtosis"]
         parts = []
         for name, quantity in self.quantities.items():
@@ -77,13 +88,13 @@ class Check:
             rates = {"alpha": quantity.alpha, "beta": quantity.beta, "gamma": self.gamma}
             fitted = ", ".join(f"{rate} = {figure(x, '.2f')}" for rate, x in rates.items())
             body = table([*header, "telescoping", "s/sample"], rows)
-            parts.append(f"{printable(name)}: {fitted}\n{body}")
-        return "\n\n".join([*parts, *(f"Warning: {printable(w)}" for w in self.warnings)])
+            parts.append(f"{printable(name)}{where}: {fitted}\n{body}")
+        return "\n\n".join(parts)
 
 
 def _row(cost: LevelCost, level: LevelStatistics) -> list[str]:
     return [
-        str(cost.index[0]),
+        index_text(cost.index),
         figure(cost.cells, ","),
         f"{cost.samples:,}",
         figure(level.value_mean, ".5g"),
@@ -113,13 +124,19 @@ def check(
     def estimate(runner: Runner) -> Check:
         if progress:
             runner.notify = lambda activity: progress(Progress(activity))
-        return _check(runner, _finest(runner, max_level, options.get("max_memory")), samples)
+        directions = len(runner.origin)
+        axes = [tuple(each) for each in np.eye(directions, dtype=int).tolist()]
+        together, *alone = (
+            _check(runner, _line(runner, step, max_level, options.get("max_memory")), samples)
+            for step in [(1,) * directions, *axes * (directions > 1)]
+        )
+        warnings = dict.fromkeys(x for each in (together, *alone) for x in each.warnings)
+        return dataclasses.replace(together, warnings=(*warnings,), directions=(*alone,))
 
     return run_session(as_model(model), {**options, "check": (max_level, samples)}, estimate)
 
 
-def _check(runner: Runner, finest: int, samples: int | None) -> Check:
-    summed = terms(0, finest)
+def _check(runner: Runner, summed: Sequence[Term], samples: int | None) -> Check:
     affordable = {term: _DEFAULT_BLOCKS * runner.block_work / runner.work(term) for term in summed}
     targets = {term: min(max(count, 32.0), 2000) for term, count in affordable.items()}
     if samples is not None:
@@ -146,18 +163,20 @@ def _check(runner: Runner, finest: int, samples: int | None) -> Check:
     return Check(runner.seed, -_rate(times, 0 * times), costs, quantities, tuple(warnings))
 
 
-def _finest(runner: Runner, max_level: int | None, max_memory: float | None) -> int:
-    limits = Limits.of(runner.hints, 0, 4 if max_level is None else max_level, None, max_memory)
-    if max_level is None:
-        affordable = (
-            level
-            for level, term in enumerate(terms(0, limits.max_level))
-            if level <= 2 or runner.work(term) <= runner.block_work
-        )
-        return max(affordable)
-    if limits.max_level < max_level:
+def _line(
+    runner: Runner, step: Index, max_level: int | None, max_memory: float | None
+) -> list[Term]:
+    """The terms of the indices that are multiples of a step."""
+    options = {"max_level": 4 if max_level is None else max_level, "max_memory": max_memory}
+    limits = Limits.of(Diagonal(runner.model).hints, options)
+    if max_level is not None and limits.max_level < max_level:
         raise InputError(f"level {limits.max_level} is the finest that {limits.cause}")
-    return max_level
+    indices = [tuple(level * x for x in step) for level in limits.levels]
+    pairs = (Term(pair, (1, -1)) for pair in zip(indices[1:], indices, strict=False))
+    terms = [Term.mixed(runner.origin), *pairs]
+    while max_level is None and len(terms) > 3 and runner.work(terms[-1]) > runner.block_work:
+        terms.pop()
+    return terms
 
 
 def _rate(values: np.ndarray, errors: np.ndarray) -> float:

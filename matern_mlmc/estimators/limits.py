@@ -1,54 +1,77 @@
 """What a run may not exceed."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 from matern_mlmc.errors import InputError, integer, number
-from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.runtime.blocks import Term, as_level
 from matern_mlmc.runtime.resources import usable_bytes
 from matern_mlmc.sampling.model import Hints
 
-_DEEPEST = 20  # the default for a model with no limit of its own
+_DEFAULT_DEPTH, _DEEPEST = 20, 64  # for a model with no limit of its own
+_STEPS = 16  # between whole levels. Any size could be meshed, but these can be found in the cache
 
 
 @dataclass(frozen=True)
 class Limits:
-    min_level: int
-    max_level: int
-    cause: str  # of `max_level`, to follow "the finest that"
+    min_level: float
+    levels: tuple[float, ...]  # all that may be sampled, ascending
+    cause: str  # of the last one, to follow "the finest that"
     max_seconds: float
+    max_bytes: float
+
+    @property
+    def max_level(self) -> float:
+        return self.levels[-1]
+
+    def up_to(self, level: float, cause: str) -> "Limits":
+        return replace(self, levels=tuple(x for x in self.levels if x <= level), cause=cause)
 
     @classmethod
     def of(
-        cls,
-        hints: Hints,
-        min_level: int = 0,
-        max_level: int | None = None,
-        max_seconds: float | None = None,
-        max_memory: float | None = None,
+        cls, hints: Hints, options: Mapping[str, Any], directions: int = 1, *, whole: bool = True
     ) -> "Limits":
-        """The user's limits, tightened by the model's last level and by memory, which is in GB."""
-        min_level = integer("min_level", min_level)
-        seconds = math.inf if max_seconds is None else number("max_seconds", max_seconds, above=0)
-        memory = usable_bytes() / 1e9
-        if max_memory is not None:
-            memory = number("max_memory", max_memory, above=0)
-        top = _DEEPEST if max_level is None else integer("max_level", max_level)
-        cause = f"max_level = {top} allows"
+        """The user's limits, tightened by the model's last level and by memory, which is in GB.
+
+        With several directions, the levels are those that the first can reach alone.
+        """
+        given = {key: x for key, x in options.items() if x is not None}
+        seconds, memory = math.inf, usable_bytes() / 1e9
+        if "max_seconds" in given:
+            seconds = number("max_seconds", given["max_seconds"], above=0)
+        if "max_memory" in given:
+            memory = number("max_memory", given["max_memory"], above=0)
+        bottom: float = integer("min_level", given.get("min_level", 0))
+        top: float = integer("max_level", given.get("max_level", _DEFAULT_DEPTH))
+        cause, least = f"max_level = {top} allows", f"min_level is {bottom}"
+        if "max_size" in given and (level := _level_of("max_size", given, hints)) > bottom:
+            bottom, least = level, f"max_size needs level {level:.3g}"
+        if "min_size" in given and (level := _level_of("min_size", given, hints)) < top:
+            top, cause = level, f"min_size = {given['min_size']:g} allows"
         if hints.max_level is not None and hints.max_level <= top:
             top, cause = hints.max_level, "the model has"
-        for level in range(min(top, 64) + 1):
-            needed = hints.memory((Term.difference if level else Term.value)(level).indices) / 1e9
-            if needed > memory:
-                top = level - 1
-                cause = (
-                    f"fits in {memory:.3g} GB of memory (level {level} needs about {needed:.3g})"
-                )
+
+        steps, top = 1 if whole else _STEPS, min(top, _DEEPEST)
+        asked = [step / steps for step in range(math.floor(top * steps) + 1)]
+        attainable = (x if whole else hints.attainable(x) for x in [*asked, bottom, top] if x >= 0)
+        levels: list[float] = []
+        for level in sorted({as_level(x) for x in attainable if x <= top + 1e-6}):
+            term = Term.mixed((level, *[0] * (directions - 1)))
+            if (needed := hints.memory(term.indices) / 1e9) > memory:
+                cause = f"fits in {memory:.3g} GB of memory (level {level:g} needs {needed:.3g})"
                 break
-        if top < 0:
+            levels.append(level)
+        if not levels:
             raise InputError(f"no level {cause}")
-        if min_level > top:
-            raise InputError(
-                f"min_level is {min_level}, but level {top} is the finest that {cause}"
-            )
-        return cls(min_level, min(top, 64), cause, seconds)
+        if bottom > levels[-1] + 1e-6:
+            raise InputError(f"{least}, but level {levels[-1]:g} is the finest that {cause}")
+        bottom = next(level for level in levels if level >= bottom - 1e-6)
+        return cls(bottom, tuple(levels), cause, seconds, 1e9 * memory)
+
+
+def _level_of(key: str, options: Mapping[str, Any], hints: Hints) -> float:
+    coarsest = hints.coarsest_size or 1.0
+    most = coarsest if key == "min_size" else math.inf
+    return math.log2(coarsest / number(key, options[key], above=0, most=most))

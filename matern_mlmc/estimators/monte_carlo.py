@@ -1,28 +1,16 @@
-"""Monte Carlo and multilevel Monte Carlo to a root mean square error."""
+"""Monte Carlo and multilevel Monte Carlo."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Unpack
 
-from matern_mlmc.errors import InputError, choice, flag, known_options
-from matern_mlmc.estimators.adaptive import AdaptiveRun
-from matern_mlmc.estimators.limits import Limits
-from matern_mlmc.estimators.result import Progress, Result
-from matern_mlmc.estimators.tolerance import Target, Tolerance
-from matern_mlmc.runtime.runner import Runner
-from matern_mlmc.runtime.session import RunOptions, run_session
-from matern_mlmc.sampling.function import LevelFunction, as_model
-from matern_mlmc.sampling.model import Model, hints_of
+from matern_mlmc.errors import flag, known_options
+from matern_mlmc.estimators.multilevel import LadderRun
+from matern_mlmc.estimators.options import CommonOptions, launch
+from matern_mlmc.estimators.result import Result
+from matern_mlmc.sampling.diagonal import with_levels
+from matern_mlmc.sampling.function import LevelFunction
+from matern_mlmc.sampling.model import Model
 from matern_mlmc.sampling.schemes import Antithetic, Independent, Scheme
-
-
-class CommonOptions(RunOptions, total=False):
-    rmse: Target
-    relative_rmse: Target
-    min_level: int
-    max_level: int | None
-    max_seconds: float | None
-    cost: str
-    progress: Callable[[Progress], None] | None
 
 
 class Options(CommonOptions, total=False):
@@ -40,6 +28,8 @@ def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
         model: a `Model`, or a function(level, draws) as for `FunctionModel`.
         rmse: the root mean square error to reach; a number, or a dict by quantity.
         relative_rmse: likewise, as a share of the mean.
+        tolerance, relative_tolerance: in place of those, a bound on the error itself.
+        confidence: with which that bound, and the result's intervals, hold. The default is 0.95.
         seed: one seed gives one result. The default is 0.
         min_level, max_level: the range of levels that the estimate may use.
         max_seconds: a budget of wall time. It caps the tolerance, or replaces it.
@@ -58,7 +48,7 @@ def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
         SampleError: if a sample fails, or is not finite.
     """
     known_options(options, Options)
-    return run_adaptive(model, options, "mlmc", pseudorandom(options))
+    return run_on_levels(model, options, "mlmc", pseudorandom(options))
 
 
 def mc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
@@ -67,33 +57,14 @@ def mc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
     A few coupled samples choose the level and estimate its bias; they are the `pilot_levels`.
     """
     known_options(options, Options)
-    return run_adaptive(model, options, "mc", pseudorandom(options))
+    return run_on_levels(model, options, "mc", pseudorandom(options))
 
 
 def pseudorandom(options: Mapping[str, Any]) -> Scheme:
     return Antithetic() if flag("antithetic", options.get("antithetic", False)) else Independent()
 
 
-def run_adaptive(
-    source: Model | LevelFunction, options: Mapping[str, Any], method: str, scheme: Scheme
+def run_on_levels(
+    model: Model | LevelFunction, options: Mapping[str, Any], method: str, scheme: Scheme
 ) -> Result:
-    model = as_model(source)
-    tolerance = Tolerance(options.get("rmse"), options.get("relative_rmse"))
-    timed_cost = choice("cost", options.get("cost", "work"), ["work", "time"]) == "time"
-    limits = Limits.of(
-        hints_of(model),
-        options.get("min_level", 0),
-        options.get("max_level"),
-        options.get("max_seconds"),
-        options.get("max_memory"),
-    )
-    if tolerance.is_open and options.get("max_seconds") is None:
-        raise InputError("give a tolerance, rmse or relative_rmse, or a time budget, max_seconds")
-    if getattr(model, "directions", 1) != 1:
-        raise InputError(f"this method needs levels, not {model.directions} directions")
-
-    def estimate(runner: Runner) -> Result:
-        progress = options.get("progress")
-        return AdaptiveRun(runner, method, tolerance, limits, timed_cost, progress).run()
-
-    return run_session(model, {**options, "method": method, "scheme": scheme}, estimate)
+    return launch(with_levels(model), options, method, scheme, lambda *a: LadderRun(*a).run())

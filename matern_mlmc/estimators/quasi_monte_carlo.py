@@ -1,11 +1,12 @@
-"""Quasi-Monte Carlo, on one level or on many, to a root mean square error."""
+"""Quasi-Monte Carlo, on one level or on many."""
 
 import os
 from collections.abc import Mapping
 from typing import Any, Unpack
 
 from matern_mlmc.errors import InputError, choice, known_options
-from matern_mlmc.estimators.monte_carlo import CommonOptions, run_adaptive
+from matern_mlmc.estimators.monte_carlo import run_on_levels
+from matern_mlmc.estimators.options import CommonOptions
 from matern_mlmc.estimators.result import Result
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Model, hints_of
@@ -31,13 +32,13 @@ def mlqmc(model: Model | LevelFunction, **options: Unpack[QuasiOptions]) -> Resu
         shifts: the number of random copies of the points, whose spread gives the error; 16.
     """
     known_options(options, QuasiOptions)
-    return run_adaptive(model, options, "mlqmc", shifted_points(as_model(model), options))
+    return run_on_levels(model, options, "mlqmc", shifted_points(as_model(model), options))
 
 
 def qmc(model: Model | LevelFunction, **options: Unpack[QuasiOptions]) -> Result:
     """Estimate by quasi-Monte Carlo on one level. The options are those of `mlqmc`."""
     known_options(options, QuasiOptions)
-    return run_adaptive(model, options, "qmc", shifted_points(as_model(model), options))
+    return run_on_levels(model, options, "qmc", shifted_points(as_model(model), options))
 
 
 def shifted_points(model: Model, options: Mapping[str, Any]) -> Shifted:

@@ -1,22 +1,25 @@
 """Running one sample of a run again, to see why it failed."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, choice, integer, known_options, sequence
-from matern_mlmc.estimators.monte_carlo import Options, pseudorandom
-from matern_mlmc.estimators.quasi_monte_carlo import QuasiOptions, shifted_points
-from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.errors import InputError, choice, integer, known_options, number, sequence
+from matern_mlmc.estimators.methods import METHODS
+from matern_mlmc.estimators.monte_carlo import pseudorandom
+from matern_mlmc.estimators.quasi_monte_carlo import shifted_points
+from matern_mlmc.runtime.blocks import Term, as_level
 from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.sampling.diagonal import with_levels
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.function import LevelFunction, as_model
-from matern_mlmc.sampling.model import Model
+from matern_mlmc.sampling.model import Index, Model
 
 
 def replay(
     model: Model | LevelFunction,
-    levels: Sequence[int],
+    levels: Sequence[float | Index],
     *,
     block: int,
     sample: int | None = None,
@@ -29,26 +32,30 @@ def replay(
     A `SampleError` names the arguments. `method` and the options that choose the draws, such as
     `points`, must be the run's. Return (samples, levels, quantities), finite or not.
     """
-    match [integer("a level", level) for level in sequence("levels", levels)]:
-        case [level]:
-            term = Term.value(level)
-        case [fine, coarse] if fine == coarse + 1:
-            term = Term.difference(fine)
-        case _:
-            raise InputError(f"levels must be one level, or one and the one before, not {levels}")
-    model = as_model(model)
-    quasi = "qmc" in choice("method", method, ["mlmc", "mc", "mlqmc", "qmc"])
-    known_options(options, QuasiOptions if quasi else Options)
+    indices = tuple(map(_index, sequence("levels", levels)))
+    if not indices or any(fine <= coarse for fine, coarse in itertools.pairwise(indices)):
+        raise InputError(f"levels must be one or more, from fine to coarse, not {levels}")
+    model = with_levels(model) if len(indices[0]) == 1 else as_model(model)
+    if {*map(len, indices)} != {getattr(model, "directions", 1)}:
+        raise InputError(f"each of {levels} must be a level, or have one for each direction")
+    term, chosen = Term(indices, (1,) * len(indices)), METHODS[choice("method", method, METHODS)]
+    known_options(options, chosen.options)
+    quasi = "points" in chosen.options.__annotations__
     runner = Runner(model, seed, shifted_points(model, options) if quasi else pseudorandom(options))
     start = 0
-    for number in range(integer("block", block)):
-        start += runner.block(term, number, start).samples
+    for earlier in range(integer("block", block)):
+        start += runner.block(term, earlier, start).samples
     draws = runner.block(term, block, start).draws(seed)
     if sample is not None:
         if integer("sample", sample) >= draws.samples:
             raise InputError(f"block {block} has only the samples 0 to {draws.samples - 1}")
         draws = _Row(draws, sample)
     return runner.model.evaluate(term.indices, draws)
+
+
+def _index(given: object) -> Index:
+    levels = given if isinstance(given, list | tuple) else [given]
+    return tuple(as_level(number("a level", level, least=0)) for level in levels)
 
 
 class _Row(Draws):

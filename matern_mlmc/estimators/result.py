@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from matern_mlmc.estimators.tolerance import CONFIDENCE, quantile
 from matern_mlmc.sampling.model import Index
-from matern_mlmc.text import duration, figure, printable, table, to_accuracy
+from matern_mlmc.text import duration, figure, index_text, printable, table, to_accuracy
 
 FORMAT_VERSION = 1  # of the JSON
 
@@ -20,18 +21,14 @@ class Estimate:
     rmse: float  # √(standard_error² + bias²)
     standard_error: float  # from sampling
     bias: float  # in size, from stopping at the finest level
-    tolerance: float  # the RMSE that was asked for, as an absolute one; infinite if none was
+    tolerance: float  # what was asked for, as an absolute one; infinite if none was
     degrees_of_freedom: float = math.inf  # of the standard error, where few shifts or pairs give it
+    confidence: float = CONFIDENCE
 
     @property
     def interval(self) -> tuple[float, float]:
-        """A 95% confidence interval, widened on both sides by the bias."""
-        quantile = 1.96
-        if self.degrees_of_freedom < math.inf:
-            from scipy.special import stdtrit
-
-            quantile = float(stdtrit(self.degrees_of_freedom, 0.975))
-        reach = quantile * self.standard_error + self.bias
+        """The confidence interval, widened on both sides by the bias."""
+        reach = quantile(self.confidence, self.degrees_of_freedom) * self.standard_error + self.bias
         return self.mean - reach, self.mean + reach
 
 
@@ -41,6 +38,7 @@ class LevelResult:
 
     index: Index
     is_difference: bool
+    size: float | None  # of the cells, where the model has one
     cells: int | None  # of the physical domain
     samples: int
     seconds: float  # of sampling, without set-up
@@ -57,6 +55,7 @@ class Result:
     converged: bool
     reason: str | None  # why the tolerance was not reached
     warnings: tuple[str, ...]
+    criterion: str  # what the tolerances bound: the "rmse", or the error with a "confidence"
     seed: int
     seconds: float
     setup_seconds: float  # the part of `seconds` spent on meshes, couplings and compiling
@@ -82,6 +81,8 @@ class Result:
         verdict = "Tolerance reached" if self.converged else "Tolerance NOT reached"
         if self.converged and all(q.tolerance == math.inf for q in self.quantities.values()):
             verdict = "Best estimate for the time given,"
+        elif self.converged and self.criterion == "confidence":
+            verdict += f" with {self._confidence} confidence"
         solver = f", {self.solver} solver" if self.solver else ""
         solver += f", {self.workers} workers" * (self.workers > 1)
         solver += f", {self.reused_samples:,} stored samples" * (self.reused_samples > 0)
@@ -97,6 +98,10 @@ class Result:
         tables = [self._estimates(), self._levels()] if self.levels else []
         return "\n\n".join([*tables, "\n".join(lines)])
 
+    @property
+    def _confidence(self) -> str:
+        return f"{100 * next(iter(self.quantities.values())).confidence:g}%"
+
     def _estimates(self) -> str:
         def row(name: str, q: Estimate) -> list[str]:
             accuracy = q.standard_error if math.isnan(q.rmse) else q.rmse
@@ -104,15 +109,17 @@ class Result:
             errors = [figure(x, ".1e") for x in (q.rmse, q.tolerance, q.standard_error, q.bias)]
             return [name, mean, *errors, "-" if math.isnan(q.rmse) else f"{low} to {high}"]
 
-        header = ["quantity", "mean", "rmse", "tolerance", "std error", "bias", "95% interval"]
+        header = ["quantity", "mean", "rmse", "tolerance", "std error", "bias"]
+        header.append(f"{self._confidence} interval")
         return table(header, (row(*item) for item in self.quantities.items()))
 
     def _levels(self) -> str:
         def row(level: LevelResult) -> list[str]:
-            index = ",".join(map(str, level.index))
+            index = index_text(level.index)
             return [index, figure(level.cells, ","), f"{level.samples:,}", f"{level.seconds:.2f}"]
 
-        return table(["level", "cells", "samples", "seconds"], map(row, self.levels))
+        kind = "level" if len(self.levels[0].index) == 1 else "index"
+        return table([kind, "cells", "samples", "seconds"], map(row, self.levels))
 
 
 @dataclass(frozen=True)

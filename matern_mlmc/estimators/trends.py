@@ -1,15 +1,17 @@
 """How the differences between levels decay, and what that says of finer levels and the bias.
 
-The mean of the difference on level l falls as 2^(−αl), and its variance as 2^(−βl).
+The bias of level l falls as 2^(−αl), the variance of its error as 2^(−βl), and its cost grows as
+2^(γl). Neighbouring levels need not be 1 apart.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from matern_mlmc.arrays import Floats
+from matern_mlmc.errors import InputError, number, unknown
 from matern_mlmc.runtime.moments import Moments
 
 _WINDOW = 3  # the finest differences, to which the rates are fitted
@@ -19,29 +21,75 @@ _TREND_SAMPLES = 16  # the trend counts for this many samples in a level's varia
 _CLEAR = 2.5  # standard errors, from which a mean is told from zero
 _PREDICTION_ERROR = 0.5  # relative, of a mean predicted from the level before
 _SLOW = 0.5  # a slower rate is believed only on clear evidence
-_SLOWEST = 0.1
+_SLOWEST, _FASTEST = 0.1, 40
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Those that the user knows."""
+
+    alpha: float | None = None
+    beta: float | None = None
+    gamma: float | None = None
+
+    @classmethod
+    def of(cls, given: object) -> "Rates":
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"rates must be a table of alpha, beta and gamma, not {given!r}")
+        for name, rate in (given or {}).items():
+            if name not in cls.__annotations__:
+                raise unknown("rate", name, cls.__annotations__)
+            if not _SLOWEST <= number(name, rate) <= _FASTEST:
+                raise InputError(f"{name} must be from {_SLOWEST} to {_FASTEST}, not {rate:g}")
+        rates = cls(**given or {})
+        if rates.alpha and rates.beta and rates.beta > 2 * rates.alpha:
+            raise InputError(
+                f"with alpha = {rates.alpha:g}, beta can be {2 * rates.alpha:g} at most, and not "
+                f"{rates.beta:g}: a mean falls at least as fast as the root of the mean square"
+            )
+        return rates
 
 
 def fit_decay(
-    values: Floats, relative_errors: Floats, prior: tuple[float, float] = (1.0, 1e3)
+    values: Floats,
+    relative_errors: Floats,
+    prior: tuple[float, float] = (1.0, 1e3),
+    spans: Floats | None = None,
+    power: int = 1,
 ) -> tuple[float, float]:
-    """The rate r in values[l] ∝ 2^(−rl), and its standard error, from a prior (rate, error).
+    """The rate r of a decay, and its standard error, from a prior (rate, error).
 
-    Zeros say nothing about a rate, and are left out.
+    The value for the levels c and f of a span goes as (2^(−rc/power) − 2^(−rf/power))^power. By
+    default they are 0 and 1, 1 and 2, and so on. Zeros say nothing about a rate, and are left out.
     """
-    levels = np.flatnonzero(values > 0)
-    precision, weighted = prior[1] ** -2, prior[0] * prior[1] ** -2
-    if len(levels) > 1:
-        weights = 1 / ((relative_errors[levels] / math.log(2)) ** 2 + _SCATTER**2)
-        offsets = levels - np.average(levels, weights=weights)
-        precision += float(weights @ offsets**2)
-        weighted -= float(weights @ (offsets * np.log2(values[levels])))
-    return weighted / precision, precision**-0.5
+    used = np.flatnonzero(values > 0)
+    if len(used) < 2:
+        return prior
+    coarse, fine = (_whole(len(values)) if spans is None else spans)[used].T
+    weights = 1 / ((relative_errors[used] / math.log(2)) ** 2 + _SCATTER**2)
+    offsets = coarse - np.average(coarse, weights=weights)
+    precision, rate = prior[1] ** -2 + float(weights @ offsets**2), prior[0]
+    for _ in range(4 if np.ptp(fine - coarse) else 1):
+        gaps = (1 - 2 ** (-max(rate, _SLOWEST) / power * (fine - coarse))) ** power
+        slope = float(weights @ (offsets * np.log2(values[used] / gaps)))
+        rate = (prior[0] * prior[1] ** -2 - slope) / precision
+    return rate, precision**-0.5
+
+
+def _whole(count: int) -> Floats:
+    return np.arange(count)[:, None] + np.array([0.0, 1.0])
+
+
+def _finest(values: Floats, spans: Floats, count: int) -> Floats:
+    """All but the last `count` positive values are zeroed, or more where levels lie close."""
+    places = np.flatnonzero(values > 0)
+    dropped = [i for i in places[:-count] if spans[i, 1] < spans[places[-1], 1] - count + 1]
+    return np.where(np.isin(np.arange(len(values)), dropped), 0.0, values)
 
 
 @dataclass(frozen=True)
 class Trend:
-    """The differences of one quantity on consecutive levels, the finest last."""
+    """The differences of one quantity, the finest last."""
 
     alpha: float
     fastest_alpha: float  # the most that the data allow for
@@ -56,9 +104,13 @@ class Trend:
         quantity: int,
         order: float | None = None,
         gains: Floats | float = 1.0,
+        spans: Floats | None = None,
+        known: Rates | None = None,
     ) -> "Trend":
-        """`order` is the most that α can be in theory. `gains` scale the variances of the means."""
-        cap = order or math.inf
+        """`order` is the most that α can be in theory. `gains` scale the variances of the means.
+        `spans` are each difference's two levels."""
+        cap, known = order or math.inf, known or Rates()
+        spans = _whole(len(differences)) if spans is None else spans
         counts = np.array([each.count for each in differences])
         signed = np.array([each.mean[quantity] for each in differences])
         means = np.abs(signed)
@@ -66,42 +118,44 @@ class Trend:
         # Few samples understate a kurtosis, and levels differ little in theirs.
         kurtosis = np.nanmax([3.0, *(each.kurtosis[quantity] for each in differences)])
 
-        last = slice(-_WINDOW, None)
-        wide = slice(-_WINDOW - 1, None)
-        beta, _ = fit_decay(sampled[wide], np.sqrt((kurtosis - 1) / counts[wide]), (2.0, 2.0))
-        beta = min(max(beta, 0.0), 2 * cap)
-        variances = sampled.copy()
-        for level in range(1, len(counts)):
-            share = _TREND_SAMPLES / (_TREND_SAMPLES + counts[level] - 1)
+        def shapes(rate: float) -> Floats:
+            return -np.diff(2 ** (-max(rate, 1e-6) * (spans - spans[-1, 1])))[:, 0]
+
+        noise = np.sqrt((kurtosis - 1) / counts)
+        beta, _ = fit_decay(_finest(sampled, spans, _WINDOW + 1), noise, (2.0, 2.0), spans, 2)
+        beta = known.beta or min(max(beta, 0.0), 2 * cap)
+        variances, expected = sampled.copy(), shapes(beta / 2) ** 2
+        for i in range(1, len(counts)):
+            share = _TREND_SAMPLES / (_TREND_SAMPLES + counts[i] - 1)
             # Few samples of a heavy tail mostly understate its variance: never borrow downwards.
-            shortfall = max(variances[level - 1] / 2**beta - sampled[level], 0.0)
-            variances[level] += share * shortfall
+            shortfall = variances[i - 1] * expected[i] / expected[i - 1] - sampled[i]
+            variances[i] += share * max(shortfall, 0.0)
 
         errors = np.sqrt(variances * gains / counts)
         # A mean within its noise says little of the rate. Coarser ones take its place in the fit.
-        clear = np.where(means > _CLEAR * errors, means, 0.0)
-        clear[np.flatnonzero(clear)[:-_WINDOW]] = 0.0
+        clear = _finest(np.where(means > _CLEAR * errors, means, 0.0), spans, _WINDOW)
         relative = errors / np.where(clear > 0, clear, 1.0)
-        alpha, spread = fit_decay(clear, relative, (beta / 2, _PRIOR_SPREAD))
+        alpha, spread = fit_decay(clear, relative, (beta / 2, _PRIOR_SPREAD), spans)
         # Coarse levels often converge more slowly than the fine ones will.
         fastest = min(alpha + 2 * spread + (1.0 if len(counts) <= _WINDOW else 0.0), cap)
         floor = min(_SLOW if alpha + 2 * spread >= _SLOW else _SLOWEST, cap)
+        last = slice(-_WINDOW, None)
+        scales = shapes(alpha)[last]
         alpha = min(alpha - spread / 2, order or max(2.0, beta / 2))
-        if _cancelling(signed[last], errors[last]):
+        if _cancelling(signed[last] / scales, errors[last] / scales, spans[last, 0]):
             alpha = min(alpha, 1.0)
-        alpha = max(alpha, floor)
+        alpha = known.alpha or max(alpha, floor)
 
         # The finest mean may be small by chance, or as it changes sign: look at two.
-        sizes = _sizes(means, errors, alpha)
-        finest = max(sizes[-1], sizes[-2] / 2**alpha if len(sizes) > 1 else 0.0)
-        return cls(alpha, max(fastest, alpha), beta, variances, finest / (2**alpha - 1))
+        biases = _likely_sizes(means / shapes(alpha), errors / shapes(alpha))
+        return cls(alpha, known.alpha or max(fastest, alpha), beta, variances, max(biases[-2:]))
 
     @property
     def converging(self) -> bool:
         return self.alpha >= _SLOW
 
 
-def _cancelling(means: Floats, errors: Floats) -> bool:
+def _cancelling(means: Floats, errors: Floats, levels: Floats) -> bool:
     """Whether the means change sign or fall off ever faster, as when two errors cancel.
 
     The slower of the two then takes over, at a rate that no level has shown yet.
@@ -111,19 +165,22 @@ def _cancelling(means: Floats, errors: Floats) -> bool:
         return True
     if len(means) < 3 or not clear[:2].all():
         return False
-    return abs(means[2]) + errors[2] < _PREDICTION_ERROR * abs(means[1] * (means[1] / means[0]))
+    reach = np.clip((levels[2] - levels[1]) / max(levels[1] - levels[0], 0.5), 0, 2)
+    predicted = abs(means[1]) * abs(means[1] / means[0]) ** reach
+    return abs(means[2]) + errors[2] < _PREDICTION_ERROR * predicted
 
 
-def _sizes(means: Floats, errors: Floats, alpha: float) -> list[float]:
-    """The likely size of each true mean, given its samples and what the level before predicts.
-
-    The prediction weighs in only where the samples are too noisy to contradict it.
-    """
+def _likely_sizes(means: Floats, errors: Floats) -> list[float]:
+    """Of means that should be alike, each given its samples and the one before."""
     sizes = [math.hypot(means[0], errors[0])]
     for mean, error in zip(means[1:], errors[1:], strict=True):
-        predicted = sizes[-1] / 2**alpha
-        doubt = _PREDICTION_ERROR * predicted
-        trust = (doubt / math.hypot(doubt, error)) ** 2 if error > 0 else 1.0  # in the samples
-        size = math.hypot(predicted + trust * (mean - predicted), math.sqrt(trust) * error)
-        sizes.append(max(size, mean - error))
+        sizes.append(float(likely_size(mean, error, sizes[-1])))
     return sizes
+
+
+def likely_size(mean: Floats, error: Floats, predicted: Floats | float) -> Floats:
+    """Of a true mean. The prediction weighs in only where the samples are too noisy to deny it."""
+    doubt = _PREDICTION_ERROR * predicted
+    trust = np.where(error > 0, doubt / np.maximum(np.hypot(doubt, error), 1e-300), 1.0) ** 2
+    size = np.hypot(predicted + trust * (mean - predicted), np.sqrt(trust) * error)
+    return np.maximum(size, mean - error)

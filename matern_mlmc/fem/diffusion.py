@@ -65,6 +65,8 @@ class Diffusion(FieldModel):
         wells: Sequence[Well] = (),
         **options: Unpack[ModelOptions],
     ) -> None:
+        if not isinstance(field, Matern):
+            raise InputError(f"the field must be a Matern, not {field!r}")
         if not isinstance(quantities, Mapping):
             raise InputError(f"quantities must be a dict by name, not {quantities!r}")
         self._quantities, self._source, self._wells = dict(quantities), source, list(wells)

@@ -1,11 +1,13 @@
 """An equation as its author states it, and as the solver paths take it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients, extract_type
 from ufl.classes import CompoundDerivative
 
@@ -13,6 +15,9 @@ from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.fem.discretisation import Discretisation
 from matern_mlmc.fem.outputs import Output, output_of
+from matern_mlmc.sampling.draws import Draws
+
+type Random = Callable[[Draws], Mapping[Any, ArrayLike]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +30,9 @@ class Equation:
         bcs: Dirichlet conditions.
         quantities: by name, scalar UFL forms of u and the field, or `Point`, `Mean` or `SquaredL2`.
         petsc_options: for the plain path's SNES and KSP.
+        random: randomness beside the field. From draws, it gives the values of some of the form's
+            Functions and Constants, with a row for each sample. Its n-th call for draws gets the
+            same numbers on every level.
     """
 
     form: ufl.Form | ufl.equation.Equation
@@ -32,6 +40,7 @@ class Equation:
     bcs: Sequence[fem.DirichletBC]
     quantities: Mapping[str, object]
     petsc_options: Mapping[str, object] | None = None
+    random: Random | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +56,29 @@ class Discrete:
     free: Ints
     load: Floats
     petsc_options: Mapping[str, object]
+    random: Random | None
+
+    def draw(self, draws: Draws) -> list[tuple[Floats, Floats]]:
+        """Each random coefficient's own array, and its values for each sample."""
+        if self.random is None:
+            return []
+        if not isinstance(given := self.random(draws), Mapping):
+            raise InputError(f"random must return a dict by Function or Constant, not {given!r}")
+        pairs = []
+        for coefficient, values in given.items():
+            if not isinstance(coefficient, fem.Function | fem.Constant):
+                raise InputError(f"random can fill Functions and Constants, not {coefficient!r}")
+            own = (
+                coefficient.x.array if isinstance(coefficient, fem.Function) else coefficient.value
+            )
+            rows = np.asarray(values, float)
+            if rows.shape[:1] != (draws.samples,) or rows.size != draws.samples * own.size:
+                raise InputError(
+                    f"random must give {own.size} values for each of draws.samples = "
+                    f"{draws.samples} samples, not the shape {rows.shape}"
+                )
+            pairs.append((own, rows.reshape(draws.samples, *own.shape)))
+        return pairs
 
     @classmethod
     def of(
@@ -69,7 +101,10 @@ class Discrete:
         start, free = _starting_point(u, equation.bcs)
         load = np.zeros_like(start) if load is None else load
         options = equation.petsc_options or {}
-        return cls(residual, u, level.field, [*equation.bcs], outputs, start, free, load, options)
+        if not (equation.random is None or callable(equation.random)):
+            raise InputError(f"random must be a function of draws, not {equation.random!r}")
+        bcs, random = [*equation.bcs], equation.random
+        return cls(residual, u, level.field, bcs, outputs, start, free, load, options, random)
 
 
 def _residual(form: object, u: fem.Function) -> ufl.Form:

@@ -10,12 +10,14 @@ _BYTES_A_CELL = {1: 2000, 2: 2600, 3: 3500}
 _BYTES_AT_REST = 4e8
 _CELLS_IN_CACHE = {1: 1e6, 2: 4000, 3: 2000}
 _SLOWEST = 10.0
+_PLAIN_OVERHEAD = 300  # of a solve on the plain path, in cells
 
 
 class Forecast:
     """Extrapolates from level 0, so that it never changes in a run."""
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler, *, batched: bool) -> None:
+        self._batched = batched
         self._resolutions, self._field = sampler.resolutions, sampler.field
         self._meshes, self._dimension = self._resolutions.meshes, self._resolutions.meshes.dimension
         self._burden = sampler.burden
@@ -29,7 +31,10 @@ class Forecast:
     def work(self, levels: Sequence[int]) -> float:
         """In cells of a coarse mesh. A cell costs more as factors fill in, up to multigrid's."""
         cells = sum(self._cells(level, 2.5, self._burden(level)[0]) for level in levels)
-        return cells * (1 + min(math.sqrt(cells / _CELLS_IN_CACHE[self._dimension]), _SLOWEST))
+        fill = min(math.sqrt(cells / _CELLS_IN_CACHE[self._dimension]), _SLOWEST)
+        if self._batched:
+            return cells * (1 + fill)
+        return (cells + _PLAIN_OVERHEAD * len(levels)) * (1 + fill / 8)  # assembly weighs more
 
     def memory(self, levels: Sequence[int]) -> float:
         cells = self._cells(max(levels), 3, self._burden(max(levels))[1])

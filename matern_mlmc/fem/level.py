@@ -14,7 +14,7 @@ class Level:
     """What an equation is built from on one level.
 
     Attributes:
-        number: the level.
+        number: the level. With `cmlmc` it need not be whole.
         mesh: the DOLFINx mesh, in the user's coordinates.
         degree: of the elements.
         space: continuous Lagrange elements of that degree.

@@ -41,6 +41,8 @@ class LinearSystem:
 
 def linear_system(problem: Discrete) -> LinearSystem:
     u, size = problem.solution, len(problem.start)
+    if problem.random:
+        raise NotBatchable("it has random coefficients of its own")
     broken = _broken(u.function_space)
     if any(each.integral_type() == "interior_facet" for each in problem.residual.integrals()):
         raise NotBatchable("it has integrals over interior facets")

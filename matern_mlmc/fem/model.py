@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
@@ -30,10 +31,10 @@ from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.reference import PetscSolver
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
-from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.sampling.draws import Draws, shared
 from matern_mlmc.sampling.model import Hints, Index
 
-type Path = Callable[[Floats, int], Floats]
+type Path = BatchedPath | PlainPath
 
 
 class ModelOptions(FieldOptions, total=False):
@@ -74,7 +75,7 @@ class FieldModel(ABC):
     _always_definite = False  # whether the equation is known to be linear and positive definite
 
     def __init__(
-        self, meshes: MeshHierarchy, field: Matern, **options: Unpack[ModelOptions]
+        self, meshes: MeshHierarchy, field: Matern | None, **options: Unpack[ModelOptions]
     ) -> None:
         known_options(options, ModelOptions)
         self._recipe = dict(vars(self)), meshes, field, options
@@ -83,7 +84,7 @@ class FieldModel(ABC):
         reference = self._petsc_solvers if self._solver == "petsc" else None
         with _alone():
             self._sampler = make_sampler(meshes, field, options, reference)
-        resolutions = self._sampler.resolutions
+        resolutions, field = self._sampler.resolutions, self._sampler.field
         self._warnings = [*meshes.warnings, *self._sampler.warnings]
         self._warn(*(doubt for datum in field.data() for doubt in datum.doubts()))
         if resolutions.by_degree and meshes.curved:
@@ -97,7 +98,7 @@ class FieldModel(ABC):
         with _alone():
             self._set_up(0)
         self._deviation = float(self._levels[0][0].matrix.sum(axis=1).max())  # Z's largest
-        self._forecast = Forecast(self._sampler)
+        self._forecast = Forecast(self._sampler, batched=self._solver == "batched")
         description = describe("", {"field": field, "sampler": chosen(options), **self._data()})
         description |= {"degree": resolutions.degree(0), "by_degree": resolutions.by_degree}
         decay = self._sampler.decay if self._deviation else None
@@ -109,13 +110,15 @@ class FieldModel(ABC):
             max_level=resolutions.max_level,
             trusted_level=self._forecast.trusted_level(),
             order=self._forecast.order(),
-            deterministic=field.data()[1].constant == 0,
+            attainable=float if self._sampler.any_size else math.ceil,
+            coarsest_size=None if resolutions.by_degree else meshes.size(0),
+            deterministic=field.data()[1].constant == 0 and not self._random,
             prepare=self._prepare,
             order_inputs=self._order_inputs,
             decay=None if decay is None else (self._deviation * decay).tolist(),
             details=lambda index: self._sampler.details(*index),
             truncation=self._truncation,
-            setup_samples=500,
+            setup_samples=500 if self._solver == "batched" else 60,
             block_work=1 << (23 if self._solver == "batched" else 19),
             memory=lambda indices: self._forecast.memory([level for (level,) in indices]),
             cells=lambda index: len(resolutions.mesh(index[0]).cells),
@@ -139,26 +142,41 @@ class FieldModel(ABC):
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
         levels = self._prepare(indices)
+        paths = [self._levels[level][1] for level in levels]
+        own = [
+            path.draw(same) if isinstance(path, PlainPath) else []
+            for path, same in zip(paths, shared(draws, len(levels)), strict=True)
+        ]
         chunks, done = [], 0
         with _alone(), np.errstate(all="ignore"):  # an overflow shows in the values
             for samples, fields in self._sampler.sample(levels, draws, self._gradients(levels)):
-                pairs = zip(levels, fields, strict=True)
-                chunks.append([self._solve(level, z, samples, done) for level, z in pairs])
-                done += samples
+                rows = range(done, done := done + samples)
+                chunks.append(
+                    [self._solve(*x, rows) for x in zip(levels, fields, own, strict=True)]
+                )
         values = np.concatenate(chunks, axis=1).swapaxes(0, 1)
         return values[:, [levels.index(level) for (level,) in indices]]
 
-    def _solve(self, level: int, unit_fields: Floats, samples: int, first: int) -> Floats:
-        scale, path = self._levels[level]
-        values = path(fields := scale(unit_fields), samples)
+    def _solve(self, level: int, unit_fields: Floats, own: list[Floats], rows: range) -> Floats:
+        (scale, path), own = self._levels[level], [each[rows.start : rows.stop] for each in own]
+        fields, count = scale(unit_fields), len(rows)
+        values = path(fields, count, own) if isinstance(path, PlainPath) else path(fields, count)
         for sample in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
             robust, typical = self._last_resort(level)
+            field = fields[sample // LANES, :, sample % LANES]
             try:
-                values[sample] = robust.persist(fields[sample // LANES, :, sample % LANES], typical)
+                values[sample] = robust.persist(field, typical, [each[sample] for each in own])
             except SampleError as error:
                 cause = f"the solver failed on level {level}, and so did the robust one: {error}"
-                raise SampleError(cause, first + sample) from None
-            self._warn("Some solves failed, and were done again with a slower, robust solver.")
+                raise SampleError(cause, rows[sample]) from None
+            why = (
+                f" The first: {path.failure}"
+                if isinstance(path, PlainPath) and path.failure
+                else ""
+            )
+            self._warn(
+                f"Some solves failed, and were done again with a slower, robust solver.{why}"
+            )
         return values
 
     def _last_resort(self, number: int) -> tuple[PlainPath, Floats]:
@@ -209,6 +227,7 @@ class FieldModel(ABC):
         level = Discretisation(number, self._sampler.resolutions, self._warn)
         problem = self._discrete(level)
         self._names = self._names or list(problem.outputs)
+        self._random = problem.random is not None
         if list(problem.outputs) != self._names:
             raise InputError("the quantities must be the same on every level")
         matrix, mean = level.field_map(self._sampler.field)
@@ -242,13 +261,14 @@ class FormModel(FieldModel):
     """The model of your own equation. `equation(level)` states it on a `Level`, as an `Equation`.
 
     It takes the batched path if it is linear in the solution, symmetric and positive definite, and
-    linear in functions of the field alone. The options are those of `Diffusion`.
+    linear in functions of the field alone. The options are those of `Diffusion`. If the equation
+    brings all its randomness itself, the field is None.
     """
 
     def __init__(
         self,
         meshes: MeshHierarchy,
-        field: Matern,
+        field: Matern | None,
         equation: Callable[[Level], Equation],
         **options: Unpack[ModelOptions],
     ) -> None:

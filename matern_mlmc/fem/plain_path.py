@@ -1,6 +1,6 @@
 """The plain path, which serves any form and is the reference: DOLFINx and PETSc, once a sample."""
 
-import contextlib
+from collections.abc import Sequence
 from typing import Any
 
 from matern_mlmc.libraries import PETSc
@@ -17,6 +17,7 @@ from matern_mlmc.assembly.petsc_solvers import PetscOptions, Solver, destroy_wit
 from matern_mlmc.batched.lanes import from_batch
 from matern_mlmc.errors import SampleError
 from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.sampling.draws import Draws, RandomDraws
 
 _STEPS = 16  # from the typical field to a sample that defeats the solver
 
@@ -33,6 +34,8 @@ class PlainPath:
     ) -> None:
         self._problem, self._definite = problem, definite
         self._field, self._u = problem.field.x.array, problem.solution.x.array
+        self._random = [array for array, _ in problem.draw(RandomDraws(2))]
+        self.failure = ""  # why a solve first failed
         self._fixed = np.setdiff1d(np.arange(len(self._u)), problem.free)
         self._residual = compile_form(problem.residual)
         self._jacobian = compile_form(ufl.derivative(problem.residual, problem.solution))
@@ -48,23 +51,30 @@ class PlainPath:
             options = options or petsc_solvers.for_definite(dimension, len(self._u), fixed=False)
             self._solver = Solver.linear(self._matrix, {**options, **problem.petsc_options})
         else:
-            options = options or {**petsc_solvers.for_any(), **problem.petsc_options}
+            options = options or petsc_solvers.for_any(problem.petsc_options)
             self._solver = Solver.newton(self._matrix, self._f, self._update, options)
 
-    def __call__(self, fields: Floats, samples: int) -> Floats:
-        """The quantities (samples, quantities) for a batch of the field; NaN if a solve fails."""
+    def draw(self, draws: Draws) -> list[Floats]:
+        """The equation's own random coefficients."""
+        return [values for _, values in self._problem.draw(draws)]
+
+    def __call__(self, fields: Floats, samples: int, own: Sequence[Floats] = ()) -> Floats:
+        """The quantities (samples, quantities) for a batch of the field, and rows of the equation's
+        `own` random coefficients; NaN if a solve fails."""
         values = np.full((samples, len(self._outputs)), np.nan)
-        for row, field in zip(values, from_batch(fields, samples), strict=True):
-            self._u[:] = self._problem.start
-            with contextlib.suppress(SampleError):
+        for row, field, *others in zip(values, from_batch(fields, samples), *own, strict=True):
+            self._begin(others)
+            try:
                 self._solve(field)
                 row[:] = self._quantities()
+            except SampleError as error:
+                self.failure = self.failure or str(error).splitlines()[-1].removeprefix("[0] ")
         return values
 
-    def persist(self, field: Floats, typical: Floats) -> Floats:
+    def persist(self, field: Floats, typical: Floats, own: Sequence[Floats]) -> Floats:
         """One sample's quantities, or `SampleError`. If the solver fails from the first guess, it
         is led there in steps from the `typical` field."""
-        self._u[:] = self._problem.start
+        self._begin(own)
         try:
             self._solve(field)
         except SampleError:
@@ -74,6 +84,11 @@ class PlainPath:
         if not np.isfinite(values := np.array(self._quantities())).all():
             raise SampleError("a quantity is not finite")
         return values
+
+    def _begin(self, own: Sequence[Floats]) -> None:
+        self._u[:] = self._problem.start
+        for array, values in zip(self._random, own, strict=True):
+            array[...] = values
 
     def _solve(self, field: Floats) -> None:
         self._field[:] = field

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.batched.lanes import LANES
+from matern_mlmc.batched.lanes import LANES, to_batch
 from matern_mlmc.errors import InputError
 from matern_mlmc.fields import importance
 from matern_mlmc.fields.matern import Matern
@@ -42,6 +42,8 @@ class Sampler(ABC):
         if not isinstance(field, Matern):
             raise InputError(f"the field must be a Matern, not {field!r}")
         self.resolutions, self.field = resolutions, field
+        # Whether the field's error is smooth in the level, so that any can be asked for.
+        self.any_size = resolutions.meshes.any_size and not resolutions.by_degree
         self.warnings: Sequence[str] = ()
         self._couplings: dict[tuple[int, ...], Coupling] = {}
         self._directions: dict[tuple[int, ...], Floats] = {}
@@ -94,3 +96,16 @@ class Sampler(ABC):
         for points, normals in zip(leading, rest, strict=True):
             normals += (points - normals @ directions.T) @ directions
             yield len(normals), coupling.fields(np.ascontiguousarray(normals))
+
+
+class NoField(Sampler):
+    """Zero everywhere."""
+
+    def burden(self, level: int) -> tuple[float, float]:
+        return 0.0, 0.0
+
+    def _couple(self, levels: Sequence[int]) -> Coupling:
+        sizes = [self.resolutions.space(level).size for level in levels]
+        return Coupling(
+            0, chunk_for(sum(sizes)), lambda z: [to_batch(np.zeros((len(z), n))) for n in sizes]
+        )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any, TypedDict
 
 from matern_mlmc.errors import InputError, choice
-from matern_mlmc.fields.base import Sampler
+from matern_mlmc.fields.base import NoField, Sampler
 from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve, KarhunenLoeveSampler
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.resolution import Resolutions
@@ -30,11 +30,15 @@ def chosen(options: Mapping[str, Any]) -> str | KarhunenLoeve:
 
 def make_sampler(
     meshes: MeshHierarchy,
-    field: Matern,
+    field: Matern | None,
     options: Mapping[str, Any],
     reference: SolverFactory | None = None,
 ) -> Sampler:
     resolutions = Resolutions(meshes, options.get("degree", 1), options.get("refinement", "h"))
+    if field is None:
+        for key in options.keys() & {"sampler", "padding", "graded_padding"}:
+            raise InputError(f"{key} belongs to a field, and there is none")
+        return NoField(resolutions, Matern(length=1, variance=0))
     padding, graded = options.get("padding"), options.get("graded_padding", True)
     if (sampler := chosen(options)) == "spde":
         return SpdeSampler(resolutions, field, padding=padding, graded=graded, reference=reference)

@@ -79,6 +79,7 @@ class CirculantSampler(Sampler):
             )
         if resolutions.by_degree or resolutions.degree(0) > 1:
             raise InputError("circulant embedding is interpolated linearly, so it needs degree 1")
+        self.any_size = False
         self._embeddings: dict[int, Embedding] = {}
         self._excess = self._embedding(0).inputs / np.prod(self._cells(0) + 1)
 

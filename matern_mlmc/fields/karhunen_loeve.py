@@ -71,10 +71,11 @@ class KarhunenLoeveSampler(Sampler):
         else:
             self._terms = (self._enough(options.captured_variance or _DEFAULT_SHARE, most),)
         self.decay = self._sizes[: self._terms[-1]]
+        self.any_size &= len(set(self._terms)) == 1
         self._matrices: dict[int, Floats] = {}
 
     def terms(self, level: int) -> int:
-        return self._terms[min(level, len(self._terms) - 1)]
+        return self._terms[min(int(level), len(self._terms) - 1)]
 
     def details(self, level: int) -> Mapping[str, float]:
         share = min(float(self._shares[self.terms(level) - 1]), 1.0)

@@ -35,7 +35,7 @@ class PaddedMeshes:
         self._meshes, self._growth, self.warnings = meshes, growth, warnings
         self.lower, self.upper = meshes.bounds + np.array([-widths, widths])
         require_coarse(self.upper - self.lower, growth * meshes.size(0))
-        self._padded: dict[int, Mesh] = {}
+        self._padded: dict[float, Mesh] = {}
 
     @classmethod
     def for_field(
@@ -68,7 +68,7 @@ class PaddedMeshes:
             meshes, widths, min(growth, max(1.0, 2 * widths.min() / meshes.size(0))), warnings
         )
 
-    def __getitem__(self, level: int) -> Mesh:
+    def __getitem__(self, level: float) -> Mesh:
         if level not in self._padded:
             domain = self._meshes[level]
             if self._meshes.is_nested(level):

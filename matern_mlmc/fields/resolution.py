@@ -26,34 +26,34 @@ class Resolutions:
         if spare < 0:
             raise InputError(f"in {meshes.dimension}D the degree may be {degree + spare} at most")
         self.max_level = spare if self.by_degree else meshes.max_level
-        self._spaces: dict[int, Space] = {}
+        self._spaces: dict[float, Space] = {}
 
-    def mesh_level(self, level: int) -> int:
+    def mesh_level(self, level: float) -> float:
         return self.meshes.given_level if self.by_degree else level
 
-    def degree(self, level: int) -> int:
-        return self._degree + level * self.by_degree
+    def degree(self, level: float) -> int:
+        return self._degree + int(level) * self.by_degree
 
-    def mesh(self, level: int) -> DomainMesh:
+    def mesh(self, level: float) -> DomainMesh:
         if self.max_level is not None and integer("a level", level) > self.max_level:
             raise InputError(f"there is no level {level}; the last is {self.max_level}")
         return self.meshes[self.mesh_level(level)]
 
-    def space(self, level: int) -> Space:
+    def space(self, level: float) -> Space:
         if level not in self._spaces:
             self._spaces[level] = Space(self.mesh(level), self.degree(level))
         return self._spaces[level]
 
-    def expected_cells(self, level: int) -> float:
+    def expected_cells(self, level: float) -> float:
         return self.meshes.expected_cells(self.mesh_level(level))
 
-    def expected_unknowns(self, level: int) -> float:
+    def expected_unknowns(self, level: float) -> float:
         dimension = self.meshes.dimension
         return (
             self.expected_cells(level) * self.degree(level) ** dimension / math.factorial(dimension)
         )
 
-    def nesting(self, levels: Sequence[int]) -> dict[int, int]:
+    def nesting(self, levels: Sequence[float]) -> dict[int, int]:
         """For levels from fine to coarse: each one's place that lies within the one before."""
         return {
             place: place - 1

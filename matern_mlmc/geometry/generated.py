@@ -48,13 +48,13 @@ class Mesher:
                 "As in a mesh that Gmsh saves, they are not part of the domain."
             )
 
-    def __call__(self, level: int) -> DomainMesh:
+    def __call__(self, level: float) -> DomainMesh:
         with about(self._failure):
             key = self._key(self.coarsest_size, level)
             entry = cache.cached("mesh", key, lambda: self._generate(level).to_entry())
         return DomainMesh.from_entry(entry)
 
-    def _generate(self, level: int) -> DomainMesh:
+    def _generate(self, level: float) -> DomainMesh:
         entry = gmsh_process.run(
             "gmsh_jobs.mesh_domain",
             source=self._source,

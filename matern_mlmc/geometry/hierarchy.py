@@ -25,6 +25,7 @@ class MeshHierarchy:
     Attributes:
         dimension: 1, 2 or 3.
         max_level: the last level, or None if there is no last one.
+        any_size: whether levels need not be whole, since Gmsh meshes each on its own.
         given_level: the level of the user's finest mesh, or 0 if there is none.
     """
 
@@ -37,12 +38,13 @@ class MeshHierarchy:
         warnings: Sequence[str] = (),
     ) -> None:
         """After the `first` levels come the mesher's, or else uniform refinements."""
-        self._meshes, self._mesher = dict(enumerate(first)), mesher
+        self._meshes: dict[float, DomainMesh] = dict(enumerate(first))
+        self._mesher, self.any_size = mesher, mesher is not None
         self.dimension = first[0].dimension
         self.given_level = len(first) - 1
         self.max_level = None if endless else self.given_level
         self.warnings = tuple(warnings)
-        self.originals: dict[int, Any] = {}  # the DOLFINx meshes that levels were made from
+        self.originals: dict[float, Any] = {}  # the DOLFINx meshes that levels came from
         volumes = [mesh.volumes.sum() for mesh in first[-2:]]
         differing = not endless and not math.isclose(volumes[0], volumes[-1])
         self.curved = mesher.curved if mesher else differing  # whether finer levels fit it better
@@ -135,19 +137,19 @@ class MeshHierarchy:
         first = {level: self[level] for level in range(self.given_level + 1)}
         return vars(self) | {"_meshes": first, "originals": {}}
 
-    def __getitem__(self, level: int) -> DomainMesh:
-        if integer("a level", level) not in self._meshes:
+    def __getitem__(self, level: float) -> DomainMesh:
+        if (number if self.any_size else integer)("a level", level, least=0) not in self._meshes:
             if self.max_level is not None:
                 raise InputError(f"there is no level {level}; the last is {self.max_level}")
             mesh = self._mesher(level) if self._mesher else refine_domain(self[level - 1])
             self._meshes[level] = mesh
         return self._meshes[level]
 
-    def is_nested(self, level: int) -> bool:
+    def is_nested(self, level: float) -> bool:
         """Whether a level is the uniform refinement of the one before."""
         return self._mesher is None and level > self.given_level
 
-    def size(self, level: int) -> float:
+    def size(self, level: float) -> float:
         """The size of a level's larger cells. The level need not have been meshed."""
         if self._mesher:
             return self._mesher.coarsest_size / 2**level
@@ -158,10 +160,10 @@ class MeshHierarchy:
         size = np.average((volumes / regular) ** (1 / self.dimension), weights=volumes)
         return float(size) / 2 ** max(level - self.given_level, 0)
 
-    def expected_cells(self, level: int) -> float:
+    def expected_cells(self, level: float) -> float:
         """About how many cells a level has. This does not change once it is meshed."""
         beyond = max(level - self.given_level, 0)
-        cells = len(self[level - beyond].cells) * 2.0 ** (self.dimension * beyond)
+        cells = len(self[min(level, self.given_level)].cells) * 2.0 ** (self.dimension * beyond)
         # Gmsh's level 0 has more than its share, since even the smallest features need a few.
         return cells * (0.6 + 0.4 / 2**level) if self._mesher else cells
 
@@ -171,10 +173,9 @@ class MeshHierarchy:
         corners = np.concatenate([self[level].bounds for level in range(self.given_level + 1)])
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
-    def require_inside(self, point: Floats, level: int) -> None:
+    def require_inside(self, point: Floats, level: float) -> None:
         """A point of a curved domain may lie outside a mesh of it, but less so on each level."""
-        finest = max(level, 2) if self._mesher else self.given_level
-        for each in range(level if self._mesher else finest, finest + 1):
+        for each in [level, *range(int(level) + 1, 3)] if self._mesher else [self.given_level]:
             depth = self[each].locate(point)[1].min() + 1e-7
             if depth >= 0:
                 return

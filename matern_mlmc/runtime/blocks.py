@@ -1,11 +1,22 @@
 """Blocks of samples: the unit of work, with a size and a random stream fixed in advance."""
 
+import itertools
+import math
 from dataclasses import dataclass, field
 
 from matern_mlmc.errors import SampleError
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.sampling.schemes import Independent, Scheme
+from matern_mlmc.text import index_text
+
+_DIGITS = 6  # of a level that is not whole
+
+
+def as_level(value: float) -> float:
+    """The one spelling of a level, by which streams, stores and caches know it."""
+    value = round(float(value), _DIGITS)
+    return int(value) if value.is_integer() else value
 
 
 @dataclass(frozen=True, order=True)
@@ -16,22 +27,42 @@ class Term:
     signs: tuple[int, ...]
 
     @classmethod
-    def value(cls, level: int) -> "Term":
+    def value(cls, level: float) -> "Term":
         return cls(((level,),), (1,))
 
     @classmethod
-    def difference(cls, level: int) -> "Term":
-        return cls(((level,), (level - 1,)), (1, -1))
+    def difference(cls, level: float, coarser: float | None = None) -> "Term":
+        return cls(((level,), (level - 1 if coarser is None else coarser,)), (1, -1))
+
+    @classmethod
+    def mixed(cls, index: Index, base: int = 0) -> "Term":
+        """The difference in every direction in which an index is above the base level."""
+        sides = [[x, max(x - 1, base)] if x > base else [x] for x in index]
+        corners = tuple(itertools.product(*sides))
+        signs = itertools.product(*([1, -1][: len(side)] for side in sides))
+        return cls(corners, tuple(map(math.prod, signs)))
+
+    @classmethod
+    def box(cls, index: Index, base: int = 0) -> "Term":
+        """The same difference, sampled along with every index below it."""
+        mixed = cls.mixed(index, base)
+        signs = dict(zip(mixed.indices, mixed.signs, strict=True))
+        indices = tuple(itertools.product(*(range(int(x), base - 1, -1) for x in index)))
+        return cls(indices, tuple(signs.get(each, 0) for each in indices))
 
     @property
     def key(self) -> tuple[int, ...]:
         """Tells its random streams from all others."""
         levels = [level for index in self.indices for level in index]
-        return len(levels), *levels
+        coded = (int(x) if x == int(x) else (1 << 30) + round(x * 10**_DIGITS) for x in levels)
+        return len(levels), *coded
 
     def __str__(self) -> str:
-        levels = " and ".join(",".join(map(str, index)) for index in self.indices)
-        return f"level{'s' * (len(self.indices) > 1)} {levels}"
+        first, *others = map(index_text, self.indices)
+        if len(self.indices[0]) > 1:
+            return f"index {first}"
+        joint = " and " if len(others) == 1 else " to "
+        return f"levels {first}{joint}{others[-1]}" if others else f"level {first}"
 
 
 @dataclass(frozen=True)
@@ -47,7 +78,8 @@ class Block:
 
     def failure(self, seed: int, cause: str, sample: int | None = None) -> SampleError:
         """The error for this block, or a sample of it, with the way to run that again."""
-        levels = [level for (level,) in self.term.indices]
+        levels = [index if len(index) > 1 else index[0] for index in self.term.indices]
+        words = " ".join(",".join(map(str, index)) for index in self.term.indices)
         place = {"block": self.number, "sample": sample, "seed": seed}
         place = {name: value for name, value in place.items() if value is not None}
         flags = " ".join(f"--{name} {value}" for name, value in place.items())
@@ -55,7 +87,7 @@ class Block:
         return SampleError(
             f"{'a sample' if sample is None else f'sample {sample}'} of block {self.number} failed "
             f"on {self.term}: {cause}. To replay it: matern-mlmc replay FILE --levels "
-            f"{' '.join(map(str, levels))} {flags}, or replay(model, {levels}, {keywords})"
+            f"{words} {flags}, or replay(model, {levels}, {keywords})"
             + ", each with the run's method and its options"
             * (self.scheme != Independent()),
             sample,

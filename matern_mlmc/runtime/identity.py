@@ -8,7 +8,6 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
-from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.jobs import Worker
 from matern_mlmc.runtime.store import Store
 from matern_mlmc.sampling.model import hints_of
@@ -51,8 +50,10 @@ def _differences(store: Store, worker: Worker) -> Iterator[str]:
         yield f"{key} is {there} there and {here} here"
     if changed:
         return
+    directions = getattr(worker.model, "directions", 1)
     for index, (cells, fingerprint) in sorted(store.meshes.items()):
         beyond = hints.max_level is not None and max(index) > hints.max_level
+        beyond |= len(index) != directions or hints.attainable(index[0]) > index[0] + 1e-6
         if not beyond and fingerprint != hints.fingerprint(index):
             yield (
                 f"the mesh of level {','.join(map(str, index))} or its padding differs "
@@ -61,11 +62,8 @@ def _differences(store: Store, worker: Worker) -> Iterator[str]:
             return
     # Code cannot be compared, so its results are.
     if not hints.fully_described and store.facts["sampling_version"] == SAMPLING_VERSION:
-        levels = sorted(index[0] for index in store.meshes)[:2]
-        for term in [*map(Term.value, levels[:1]), *map(Term.difference, levels[1:])]:
-            if first := store.first_block(term):
-                block, seed, values = first
-                again = worker.run(block, seed, keep_values=True).values
-                if again is None or not same_values(again, values):
-                    yield f"the same draws give other values on {term}"
-                    return
+        for block, seed, values in store.first_blocks(directions):
+            again = worker.run(block, seed, keep_values=True).values
+            if again is None or not same_values(again, values):
+                yield f"the same draws give other values on {block.term}"
+                return

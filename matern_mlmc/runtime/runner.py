@@ -22,7 +22,7 @@ from matern_mlmc.runtime.store import Store
 from matern_mlmc.sampling.model import Index, Model, hints_of
 from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme, Shifted
 
-_WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes
+WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,7 @@ class Runner:
     ) -> None:
         self.scheme = scheme or Independent()
         self.model, self.hints = model, hints_of(model)
+        self.origin: Index = (0,) * getattr(model, "directions", 1)
         self.seed, self._store = integer("seed", seed), store
         self.tallies: dict[Term, Tally] = {}
         self.setup_seconds: dict[Term, float] = defaultdict(float)  # the longest of any worker
@@ -117,7 +118,7 @@ class Runner:
     @property
     def block_work(self) -> float:
         """The work of a full-grown block."""
-        return self.hints.block_work or LARGEST_BLOCK * self.work(Term.value(0))
+        return self.hints.block_work or LARGEST_BLOCK * self.work(Term.mixed(self.origin))
 
     def work(self, term: Term) -> float:
         if term not in self._work:
@@ -139,7 +140,7 @@ class Runner:
 
     def expect(self, seconds: float) -> None:
         """Take note of a forecast of the time to come, on all workers."""
-        if self.spare_workers and seconds * self.spare_workers > _WORTH_WORKERS:
+        if self.spare_workers and seconds * self.spare_workers > WORTH_WORKERS:
             count, self.spare_workers = self.spare_workers, 0
             self.dispatcher.use([Slot(WorkerProcess()) for _ in range(count)])
 

@@ -17,6 +17,8 @@ from matern_mlmc.errors import InputError
 from matern_mlmc.runtime.store import connect, decode, facts_of
 from matern_mlmc.text import printable
 
+type Levels = tuple[Any, ...]  # of a term: numbers, or for several directions tuples of them
+
 
 class Samples:
     """The samples in a store, which a run may be adding to.
@@ -36,9 +38,7 @@ class Samples:
         self.streams = sorted({key[0] for key in self._keys})
         self.seeds = sorted({key[1] for key in self._keys})
 
-    def arrays(
-        self, seed: int | None = None, stream: str | None = None
-    ) -> dict[tuple[int, ...], Floats]:
+    def arrays(self, seed: int | None = None, stream: str | None = None) -> dict[Levels, Floats]:
         """Arrays (samples, levels, quantities) by their levels, such as (0,) and (1, 0).
 
         The seed and the stream may be omitted if there is only one.
@@ -46,7 +46,7 @@ class Samples:
         for name, given, held in [("seed", seed, self.seeds), ("stream", stream, self.streams)]:
             if given not in held and (given is not None or len(held) > 1):
                 raise InputError(f"choose a {name} that the store has: {held}")
-        parts: dict[tuple[int, ...], list[Floats]] = {}
+        parts: dict[Levels, list[Floats]] = {}
         for _, _, levels, _, values in self._blocks(stream, seed):
             parts.setdefault(levels, []).append(values)
         return {levels: np.concatenate(blocks) for levels, blocks in parts.items()}
@@ -57,14 +57,15 @@ class Samples:
         names = map(_inert, self.quantity_names)
         writer.writerow(["stream", "seed", "term", "block", "sample", "level", *names])
         for stream, seed, levels, number, values in self._blocks(None, None):
-            term = f"L{'-L'.join(map(str, levels))}"
+            labels = ["x".join(map(str, x)) if isinstance(x, tuple) else str(x) for x in levels]
+            term = f"L{'-L'.join(labels)}"
             writer.writerows(
                 [_inert(stream), seed, term, number, sample, level, *row]
                 for sample, rows in enumerate(values.tolist())
-                for level, row in zip(levels, rows, strict=True)
+                for level, row in zip(labels, rows, strict=True)
             )
 
-    def _blocks(self, *only: object) -> Iterator[tuple[str, int, tuple[int, ...], int, Floats]]:
+    def _blocks(self, *only: object) -> Iterator[tuple[str, int, Levels, int, Floats]]:
         """One query a block, so that a run is never kept from writing for long."""
         with self._open() as connection:
             for stream, seed, indices, number in self._keys:
@@ -91,8 +92,8 @@ class Samples:
                 raise InputError(f"cannot read the store {self._path}: {error}") from None
 
 
-def _levels(indices: Sequence[Any]) -> tuple[int, ...]:
-    return tuple(level for (level,) in indices)
+def _levels(indices: Sequence[Any]) -> Levels:
+    return tuple(tuple(index) if len(index) > 1 else index[0] for index in indices)
 
 
 def _inert(name: str) -> str:

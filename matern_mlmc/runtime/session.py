@@ -127,5 +127,6 @@ def _signature(model: Model, options: Mapping[str, Any]) -> tuple[Any, Any]:
     """What ranks must agree on: the plain options, and a few values of the model."""
     worker = jobs.Worker(model)
     plain = {key: repr(x) for key, x in options.items() if key not in ("progress", "store")}
-    values = worker.run(Block(Term.value(0), 0, SMALLEST_BLOCK), 0, keep_values=True).values
+    coarsest = Term.mixed((0,) * getattr(model, "directions", 1))
+    values = worker.run(Block(coarsest, 0, SMALLEST_BLOCK), 0, keep_values=True).values
     return (plain, identity.facts(worker)), values

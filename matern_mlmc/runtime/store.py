@@ -128,17 +128,23 @@ class Store:
             return None
         return outcome_of(Block(term, number, row[2], start, self._scheme), values, row[3])
 
-    def first_block(self, term: Term) -> tuple[Block, int, Floats] | None:
-        """A term's first block, of any seed: itself, its seed and its values."""
+    def first_blocks(self, directions: int) -> Iterator[tuple[Block, int, Floats]]:
+        """The first blocks of the two coarsest terms, of any seed: with that, and their values."""
         with self._reporting("read"):
-            row = self._connection.execute(
-                "SELECT data, crc, samples, seed FROM blocks "
-                "WHERE stream = ? AND indices = ? AND number = 0",
-                (self._stream, json.dumps(term.indices)),
-            ).fetchone()
-        if row is None or (values := decode(row[0], row[1], row[2], len(term.indices))) is None:
-            return None
-        return Block(term, 0, row[2], 0, self._scheme), int(row[3]), values
+            rows = self._connection.execute(
+                "SELECT DISTINCT indices FROM blocks WHERE stream = ? AND number = 0",
+                [self._stream],
+            )
+            stored = sorted((json.loads(text), text) for (text,) in rows)
+            for indices, text in [each for each in stored if len(each[0][0]) == directions][:2]:
+                data, crc, samples, seed = self._connection.execute(
+                    "SELECT data, crc, samples, seed FROM blocks "
+                    "WHERE stream = ? AND indices = ? AND number = 0",
+                    (self._stream, text),
+                ).fetchone()
+                if (values := decode(data, crc, samples, len(indices))) is not None:
+                    term = Term(tuple(map(tuple, indices)), (1,) * len(indices))
+                    yield Block(term, 0, samples, 0, self._scheme), int(seed), values
 
     def add(self, block: Block, outcome: Outcome, facts: Mapping[str, object]) -> None:
         assert outcome.values is not None

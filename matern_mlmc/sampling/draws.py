@@ -48,3 +48,36 @@ class RandomDraws(Draws):
     def normal_chunks(self, count: int, samples: int) -> Iterator[Floats]:
         for start in range(0, self.samples, samples):
             yield self._generator.standard_normal((min(samples, self.samples - start), count))
+
+
+type _Record = dict[tuple[str, int], Floats]  # by kind of variate and number of the call
+
+
+def shared(draws: Draws, count: int) -> list[Draws]:
+    """Draws for each of `count` levels, whose n-th calls give the same numbers."""
+    record: _Record = {}
+    return [_Replay(draws, record) for _ in range(count)]
+
+
+class _Replay(Draws):
+    """Gives one level the draws that the others had, and new ones where it asks for more."""
+
+    def __init__(self, source: Draws, record: _Record) -> None:
+        self.samples = source.samples
+        self._source, self._record = source, record
+        self._calls = {"normal": 0, "uniform": 0}
+
+    def normal(self, count: int) -> Floats:
+        return self._next("normal", count)
+
+    def uniform(self, count: int) -> Floats:
+        return self._next("uniform", count)
+
+    def _next(self, kind: str, count: int) -> Floats:
+        self._calls[kind] += 1
+        key = kind, self._calls[kind]
+        known = self._record.get(key, np.empty((self.samples, 0)))
+        if known.shape[1] < count:
+            more = getattr(self._source, kind)(count - known.shape[1])
+            known = self._record[key] = np.hstack([known, more]) if known.size else more
+        return known[:, :count].copy()  # the function may change it in place

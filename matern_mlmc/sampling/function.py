@@ -1,17 +1,19 @@
 """A plain Python function as a model."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
-from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.sampling.draws import Draws, shared
 from matern_mlmc.sampling.model import Hints, Index, Model
 
-type LevelFunction = Callable[[int, Draws], ArrayLike]
+type LevelFunction = Callable[[Any, Draws], ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -22,24 +24,27 @@ class FunctionModel:
     numbers on each, and a level that asks for fewer gets the first of them. So order the inputs
     from coarse to fine, as in a series or a Brownian bridge.
 
-    `cost(level)` is the work of one evaluation, by default 2**level.
+    `cost(level)` is the work of one evaluation, by default 2**level. Levels are whole numbers,
+    unless `attainable(x)` gives others as the first that exist from x on; `cmlmc` uses those.
     """
 
     function: LevelFunction
-    cost: Callable[[int], float] | None = None
+    cost: Callable[[Any], float] | None = None
     quantity_names: Sequence[str] | None = None
     max_level: int | None = None
+    attainable: Callable[[float], float] = math.ceil
     directions = 1
 
     @property
     def hints(self) -> Hints:
-        return Hints(quantity_names=self.quantity_names, max_level=self.max_level)
+        return Hints(
+            quantity_names=self.quantity_names, max_level=self.max_level, attainable=self.attainable
+        )
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        record: _Record = {}
         values = []
-        for (level,) in indices:
-            value = np.asarray(self.function(level, _Replay(draws, record)), dtype=float)
+        for (level,), same in zip(indices, shared(draws, len(indices)), strict=True):
+            value = np.asarray(self.function(level, same), dtype=float)
             if value.ndim not in (1, 2) or len(value) != draws.samples:
                 raise InputError(
                     f"the function must return a row for each of draws.samples = {draws.samples} "
@@ -62,30 +67,3 @@ def as_model(model: Model | LevelFunction) -> Model:
     raise InputError(
         f"a model has evaluate and work methods, or is a function(level, draws); got {model!r}"
     )
-
-
-type _Record = dict[tuple[str, int], Floats]  # by kind of variate and number of the call
-
-
-class _Replay(Draws):
-    """Gives one level the draws that the others had, and new ones where it asks for more."""
-
-    def __init__(self, source: Draws, record: _Record) -> None:
-        self.samples = source.samples
-        self._source, self._record = source, record
-        self._calls = {"normal": 0, "uniform": 0}
-
-    def normal(self, count: int) -> Floats:
-        return self._next("normal", count)
-
-    def uniform(self, count: int) -> Floats:
-        return self._next("uniform", count)
-
-    def _next(self, kind: str, count: int) -> Floats:
-        self._calls[kind] += 1
-        key = kind, self._calls[kind]
-        known = self._record.get(key, np.empty((self.samples, 0)))
-        if known.shape[1] < count:
-            more = getattr(self._source, kind)(count - known.shape[1])
-            known = self._record[key] = np.hstack([known, more]) if known.size else more
-        return known[:, :count].copy()  # the function may change it in place

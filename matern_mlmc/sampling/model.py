@@ -1,13 +1,15 @@
 """What an estimator asks of a model."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.sampling.draws import Draws
 
-type Index = tuple[int, ...]  # a resolution: one level for each direction
+# A resolution: one level for each direction. Levels are whole unless `Hints.attainable` says more.
+type Index = tuple[Any, ...]
 
 
 class Model(Protocol):
@@ -38,6 +40,9 @@ class Hints:
     max_level: int | None = None  # the finest level that exists
     trusted_level: int = 0  # coarser levels may seem converged when they are not
     order: float | None = None  # the bias is known to fall no faster than 2**(-order * level)
+    # Level l has the size coarsest_size / 2**l. This gives the first that exists from any l on.
+    attainable: Callable[[float], float] = math.ceil
+    coarsest_size: float | None = None
     deterministic: bool = False  # values that do not vary are then no cause for doubt
 
     # Builds what `evaluate` needs for some indices, so that this is timed apart from sampling.

@@ -1,0 +1,24 @@
+"""The estimators by name."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from matern_mlmc.estimators.continuation import ContinuationOptions, cmlmc
+from matern_mlmc.estimators.monte_carlo import Options, mc, mlmc
+from matern_mlmc.estimators.quasi_monte_carlo import QuasiOptions, mlqmc, qmc
+from matern_mlmc.estimators.result import Result
+
+
+@dataclass(frozen=True)
+class Method:
+    run: Callable[..., Result]
+    options: type  # a TypedDict
+
+
+METHODS = {
+    "mlmc": Method(mlmc, Options),
+    "mlqmc": Method(mlqmc, QuasiOptions),
+    "cmlmc": Method(cmlmc, ContinuationOptions),
+    "mc": Method(mc, Options),
+    "qmc": Method(qmc, QuasiOptions),
+}

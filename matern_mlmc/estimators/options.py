@@ -1,0 +1,46 @@
+"""The options that all estimators share, and the start of a run from them."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from matern_mlmc.errors import InputError, choice, integer
+from matern_mlmc.estimators.limits import Limits
+from matern_mlmc.estimators.result import Progress
+from matern_mlmc.estimators.run import Request
+from matern_mlmc.estimators.tolerance import Target, Tolerance
+from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.runtime.session import RunOptions, run_session
+from matern_mlmc.sampling.model import Model, hints_of
+from matern_mlmc.sampling.schemes import Scheme
+
+
+class CommonOptions(RunOptions, total=False):
+    rmse: Target
+    relative_rmse: Target
+    tolerance: Target
+    relative_tolerance: Target
+    confidence: float
+    min_level: int
+    max_level: int | None
+    max_seconds: float | None
+    cost: str
+    progress: Callable[[Progress], None] | None
+
+
+def launch[T](
+    model: Model,
+    options: Mapping[str, Any],
+    method: str,
+    scheme: Scheme,
+    estimate: Callable[[Runner, Request], T],
+) -> T:
+    """Check the common options, and call `estimate` within a session."""
+    tolerance = Tolerance(options)
+    timed_cost = choice("cost", options.get("cost", "work"), ["work", "time"]) == "time"
+    directions = integer("a model's directions", getattr(model, "directions", 1), least=1)
+    limits = Limits.of(hints_of(model), options, directions, whole=method != "cmlmc")
+    if tolerance.is_open and options.get("max_seconds") is None:
+        raise InputError("give a tolerance, such as relative_rmse, or a time budget, max_seconds")
+    request = Request(method, tolerance, limits, timed_cost, options.get("progress"))
+    settings = {**options, "method": method, "scheme": scheme}
+    return run_session(model, settings, lambda runner: estimate(runner, request))
