@@ -1,6 +1,8 @@
 import math
 
 import aquifer
+import continuation_pde
+import continuation_sde
 import higher_order
 import matplotlib.image
 import own_equation
@@ -78,3 +80,21 @@ def test_mlqmc_has_the_best_rate_on_a_smooth_field():
     assert exponents["mlqmc"] > -1.45
     assert exponents["mlmc"] == pytest.approx(-2, abs=0.2)
     assert exponents["mc"] < -2.1
+
+
+def test_the_hierarchy_papers_examples():
+    for demo, truth in [(continuation_sde, continuation_sde.EXACT), (continuation_pde, 1.6026)]:
+        result = demo.main()
+        (estimate,) = result.quantities.values()
+        assert result.converged
+        assert not result.warnings
+        assert abs(estimate.mean - truth) < estimate.tolerance
+
+
+def test_a_direct_and_an_iterative_solver_agree_on_random_coefficients():
+    direct, iterative = (
+        continuation_pde.model(solver).evaluate([(1,), (0,)], mm.RandomDraws(4))
+        for solver in continuation_pde.SOLVERS
+    )
+    assert direct == pytest.approx(iterative, rel=1e-6)
+    assert direct.std(axis=0).min() > 0.01

@@ -1,0 +1,111 @@
+"""Continuation MLMC: whether its confidence holds, what its hierarchies save, and `plan`.
+
+    python benchmarks/continuation.py [confidence] [hierarchies] [plan]
+
+Each run of the last two is a process of its own with no mesh in its cache, so meshing is counted.
+"""
+
+import argparse
+import json
+import os
+import resource
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import matern_mlmc as mm
+from matern_mlmc.text import table
+
+DEMOS = Path(__file__).parent.parent / "demos"
+sys.path.append(str(DEMOS))
+
+PROBLEMS = {"Ex.1": {"tolerance": 0.02}, "aquifer": {"relative_tolerance": 1e-3}}
+VARIANTS = {
+    "halving, θ = 1/2": ("cmlmc", {"ratio": 0.5, "splitting": 0.5}),
+    "optimal geometric": ("cmlmc", {"hierarchy": "geometric"}),
+    "optimal": ("cmlmc", {}),
+    "mlmc": ("mlmc", {}),
+}
+
+
+def model_of(name):
+    if name == "aquifer":
+        return mm.Problem.load(DEMOS / "aquifer.toml").model
+    import continuation_pde
+
+    return continuation_pde.model()
+
+
+def misses(model, truth, tolerance, seeds):
+    runs = [mm.cmlmc(model, tolerance=tolerance, seed=seed) for seed in range(seeds)]
+    assert all(run.converged for run in runs)
+    return sum(abs(next(iter(run.quantities.values())).mean - truth) > tolerance for run in runs)
+
+
+def confidence():
+    import continuation_pde as pde
+    import continuation_sde as sde
+
+    print("Ex.2 misses 0.005 in", misses(sde.payoff, sde.EXACT, 0.005, 200), "of 200", flush=True)
+    print("Ex.1 misses 0.1 in", misses(pde.model(), pde.REFERENCE, 0.1, 50), "of 50", flush=True)
+
+
+def measure(problem, method, options):
+    """In a child: the seconds, those of set-up, the work and the peak memory of one run."""
+    model, options = model_of(problem), PROBLEMS[problem] | options
+    if method == "plan":
+        forecast = mm.plan(model, **options)
+        return forecast.seconds, forecast.setup_seconds, 0, forecast.memory
+    result = getattr(mm, method)(model, **options)
+    assert result.converged
+    work = sum(x.samples * x.work for x in result.levels + result.pilot_levels)
+    memory = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    return result.seconds, result.setup_seconds, work, memory
+
+
+def cold(*arguments):
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(os.environ["MATERN_MLMC_CACHE"], folder, dirs_exist_ok=True)
+        command = [sys.executable, __file__, "--child", json.dumps(arguments)]
+        output = subprocess.check_output(command, env=os.environ | {"MATERN_MLMC_CACHE": folder})
+    return np.array(json.loads(output.splitlines()[-1]))
+
+
+def hierarchies(seeds=3):
+    for problem in PROBLEMS:
+        means = {
+            name: np.mean([cold(problem, method, {**x, "seed": s}) for s in range(seeds)], axis=0)
+            for name, (method, x) in VARIANTS.items()
+        }
+        first = next(iter(means.values()))
+        rows = (
+            [name, f"{x[2] / first[2]:.2f}", f"{x[0]:.1f}", f"{x[1]:.1f}"]
+            for name, x in means.items()
+        )
+        print(table([problem, "work", "seconds", "of which set-up"], rows), flush=True)
+
+
+def plan():
+    for problem in PROBLEMS:
+        ratios = cold(problem, "plan", {})[[0, 3]] / cold(problem, "cmlmc", {})[[0, 3]]
+        print(f"{problem}: planned over measured time {ratios[0]:.2f}, memory {ratios[1]:.2f}")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", default=["confidence", "hierarchies", "plan"])
+    parser.add_argument("--child", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.child:
+        print(json.dumps(measure(*json.loads(arguments.child))))
+        sys.exit()
+    for part in arguments.parts:
+        with tempfile.TemporaryDirectory() as cache:
+            os.environ["MATERN_MLMC_CACHE"] = cache
+            for name in PROBLEMS:  # compile the forms and kernels
+                mm.check(model_of(name), max_level=1, samples=8)
+            {"confidence": confidence, "hierarchies": hierarchies, "plan": plan}[part]()

@@ -1,0 +1,135 @@
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import continuation_sde as sde
+import numpy as np
+import pytest
+
+import matern_mlmc as mm
+
+
+def any_size(level, draws):
+    """Mean 2, with α = 2 and β = 4."""
+    z = draws.normal(2)
+    return 2 + z[:, 0] + 4.0**-level * (1 + z[:, 1])
+
+
+MODEL = mm.FunctionModel(any_size, cost=lambda level: 8.0**level, attainable=float)
+
+
+def levels(result):
+    return np.array([each.index[0] for each in result.levels])
+
+
+def test_the_tolerance_holds_with_its_confidence():
+    results = [mm.cmlmc(sde.payoff, tolerance=0.02, seed=seed)["q"] for seed in range(60)]
+    assert sum(abs(each.mean - sde.EXACT) > 0.02 for each in results) <= 7  # 3 are expected
+    assert all(0.01 < each.bias + 1.96 * each.standard_error <= 0.02001 for each in results)
+
+
+def test_a_higher_confidence_takes_more_samples():
+    low, high = (mm.cmlmc(MODEL, tolerance=0.01, confidence=c)["q"] for c in (0.6827, 0.9973))
+    assert low.standard_error / high.standard_error == pytest.approx(3, rel=0.3)
+
+
+def test_sizes_between_whole_levels_save_work():
+    def work(result):
+        assert abs(result["q"].mean - 2) < 2e-3
+        return sum(each.samples * each.work for each in result.levels + result.pilot_levels)
+
+    optimal, halving = (
+        mm.cmlmc(MODEL, tolerance=2e-3, **x) for x in ({}, {"ratio": 0.5, "splitting": 0.5})
+    )
+    assert (levels(optimal) % 1).any()
+    assert (np.diff(levels(halving)) == 1).all()
+    assert work(optimal) < 0.6 * work(halving)
+
+
+@pytest.mark.parametrize(
+    ("options", "ratio"),
+    [({"ratio": 0.7}, 0.7), ({"hierarchy": "geometric", "rates": {"beta": 4, "gamma": 3}}, 0.5625)],
+)
+def test_geometric_hierarchies(options, ratio):
+    result = mm.cmlmc(MODEL, rmse=0.004, **options)
+    assert 2 ** -np.diff(levels(result)) == pytest.approx(ratio, rel=0.04)
+    assert abs(result["q"].mean - 2) < 3 * result["q"].rmse <= 0.012
+
+
+def test_the_result_does_not_depend_on_the_unit():
+    def scaled(unit):
+        model = mm.FunctionModel(lambda *a: unit * any_size(*a), MODEL.cost, attainable=float)
+        result = mm.cmlmc(model, tolerance=0.01 * unit)
+        return [result["q"].mean / unit, *((x.index, x.samples) for x in result.levels)]
+
+    for unit in (1e-9, 1e9):
+        assert scaled(unit)[0] == pytest.approx(scaled(1)[0], rel=1e-12)
+        assert scaled(unit)[1:] == scaled(1)[1:]
+
+
+def test_one_result_on_an_executor_and_from_a_store(tmp_path):
+    alone = mm.cmlmc(MODEL, tolerance=0.005)
+    with ThreadPoolExecutor(2) as pool:
+        shared = mm.cmlmc(MODEL, tolerance=0.005, executor=pool, store=tmp_path / "s")
+    again = mm.cmlmc(MODEL, tolerance=0.005, store=tmp_path / "s")
+    assert alone.quantities == shared.quantities == again.quantities
+    assert again.reused_samples == sum(x.samples for x in again.levels + again.pilot_levels)
+
+
+def test_the_bounds_on_the_sizes_are_kept():
+    found = levels(mm.cmlmc(MODEL, tolerance=0.02, max_size=0.4, min_size=0.09))
+    assert 0.09 <= 2 ** -found.max() * (1 + 1e-5) < 2 ** -found.min() <= 0.4 * (1 + 1e-5)
+
+
+def test_a_tolerance_below_the_smallest_meshes_bias_gives_the_range():
+    result = mm.cmlmc(MODEL, tolerance=0.01, min_size=0.2)
+    assert not result.converged
+    assert "min_size = 0.2" in result.reason
+    assert float(result.reason.split("above ")[1].split()[0]) == pytest.approx(0.04, rel=0.5)
+    assert not mm.plan(MODEL, tolerance=0.01, min_size=0.2).reachable
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"confidence": 95}, "between 0 and 1"),
+        ({"rates": {"alpha": 1, "beta": 3}}, "beta can be 2 at most"),
+        ({"rates": {"gama": 1}}, "Did you mean 'gamma'"),
+        ({"ratio": 2}, "0.01 to 0.95"),
+        ({"ratio": 0.5, "hierarchy": "optimal"}, "belongs to"),
+        ({"rmse": 0.1}, "not both"),
+    ],
+)
+def test_bad_options(options, message):
+    with pytest.raises(mm.InputError, match=message):
+        mm.cmlmc(MODEL, tolerance=0.1, **options)
+
+
+@pytest.mark.parametrize("method", ["cmlmc", "mlmc"])
+def test_a_plan_foresees_the_work(method):
+    planned, done = mm.plan(MODEL, method, rmse=1e-3), getattr(mm, method)(MODEL, rmse=1e-3)
+    costs = [sum(x.samples * 8.0 ** x.index[0] for x in each.levels) for each in (planned, done)]
+    assert 0.5 < costs[0] / costs[1] < 2
+
+
+def test_gmsh_meshes_of_any_size_telescope(square):
+    model = mm.Diffusion(
+        square,
+        mm.Matern(smoothness=1, length=0.5, variance=0.3),
+        source=1,
+        dirichlet=0,
+        quantities={"mean": mm.Mean()},
+    )
+    ours = mm.cmlmc(model, relative_rmse=0.004, ratio=0.6)
+    a, b = ours["mean"], mm.mlmc(model, relative_rmse=0.004, seed=1)["mean"]
+    assert ours.levels[-1].size == pytest.approx(0.25 * 2 ** -levels(ours)[-1])
+    assert levels(ours)[-1] % 1
+    assert abs(a.mean - b.mean) < 3 * math.hypot(a.rmse, b.rmse)
+
+
+def test_the_commands(command):
+    command("new")
+    planned = command("plan", "problem.toml", "--method", "cmlmc", "--json")
+    done = command("run", "problem.toml", "--method", "cmlmc", "--json")
+    assert (planned.returncode, done.returncode) == (0, 0)
+    assert planned.json["method"] == done.json["method"] == "cmlmc"
+    assert 0.5 < planned.json["levels"][0]["samples"] / done.json["levels"][0]["samples"] < 2
