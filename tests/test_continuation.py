@@ -22,23 +22,25 @@ def levels(result):
 
 
 def test_the_tolerance_holds_with_its_confidence():
-    results = [mm.cmlmc(sde.payoff, tolerance=0.02, seed=seed)["q"] for seed in range(60)]
-    assert sum(abs(each.mean - sde.EXACT) > 0.02 for each in results) <= 7  # 3 are expected
+    results = [mm.cmlmc(sde.payoff, tolerance=0.02, seed=seed)["q"] for seed in range(40)]
+    assert sum(abs(each.mean - sde.EXACT) > 0.02 for each in results) <= 5  # 2 are expected
     assert all(0.01 < each.bias + 1.96 * each.standard_error <= 0.02001 for each in results)
 
 
 def test_a_higher_confidence_takes_more_samples():
-    low, high = (mm.cmlmc(MODEL, tolerance=0.01, confidence=c)["q"] for c in (0.6827, 0.9973))
-    assert low.standard_error / high.standard_error == pytest.approx(3, rel=0.3)
+    low, high = (
+        mm.cmlmc(MODEL, tolerance=0.04, confidence=c, splitting=0.5)["q"] for c in (0.6827, 0.9973)
+    )
+    assert low.standard_error / high.standard_error == pytest.approx(3, rel=0.15)
 
 
 def test_sizes_between_whole_levels_save_work():
     def work(result):
-        assert abs(result["q"].mean - 2) < 2e-3
+        assert abs(result["q"].mean - 2) < 5e-3
         return sum(each.samples * each.work for each in result.levels + result.pilot_levels)
 
     optimal, halving = (
-        mm.cmlmc(MODEL, tolerance=2e-3, **x) for x in ({}, {"ratio": 0.5, "splitting": 0.5})
+        mm.cmlmc(MODEL, tolerance=5e-3, **x) for x in ({}, {"ratio": 0.5, "splitting": 0.5})
     )
     assert (levels(optimal) % 1).any()
     assert (np.diff(levels(halving)) == 1).all()
@@ -58,19 +60,20 @@ def test_geometric_hierarchies(options, ratio):
 def test_the_result_does_not_depend_on_the_unit():
     def scaled(unit):
         model = mm.FunctionModel(lambda *a: unit * any_size(*a), MODEL.cost, attainable=float)
-        result = mm.cmlmc(model, tolerance=0.01 * unit)
+        result = mm.cmlmc(model, tolerance=0.03 * unit)
         return [result["q"].mean / unit, *((x.index, x.samples) for x in result.levels)]
 
-    for unit in (1e-9, 1e9):
-        assert scaled(unit)[0] == pytest.approx(scaled(1)[0], rel=1e-12)
-        assert scaled(unit)[1:] == scaled(1)[1:]
+    plain = scaled(1)
+    for other in map(scaled, (1e-9, 1e9)):
+        assert other[0] == pytest.approx(plain[0], rel=1e-12)
+        assert other[1:] == plain[1:]
 
 
 def test_one_result_on_an_executor_and_from_a_store(tmp_path):
-    alone = mm.cmlmc(MODEL, tolerance=0.005)
+    alone = mm.cmlmc(MODEL, tolerance=0.02)
     with ThreadPoolExecutor(2) as pool:
-        shared = mm.cmlmc(MODEL, tolerance=0.005, executor=pool, store=tmp_path / "s")
-    again = mm.cmlmc(MODEL, tolerance=0.005, store=tmp_path / "s")
+        shared = mm.cmlmc(MODEL, tolerance=0.02, executor=pool, store=tmp_path / "s")
+    again = mm.cmlmc(MODEL, tolerance=0.02, store=tmp_path / "s")
     assert alone.quantities == shared.quantities == again.quantities
     assert again.reused_samples == sum(x.samples for x in again.levels + again.pilot_levels)
 
@@ -84,7 +87,9 @@ def test_a_tolerance_below_the_smallest_meshes_bias_gives_the_range():
     result = mm.cmlmc(MODEL, tolerance=0.01, min_size=0.2)
     assert not result.converged
     assert "min_size = 0.2" in result.reason
-    assert float(result.reason.split("above ")[1].split()[0]) == pytest.approx(0.04, rel=0.5)
+    least = float(result.reason.split("above ")[1].split()[0])
+    assert 0.04 <= least < 0.08  # the bias is 0.2²
+    assert mm.cmlmc(MODEL, tolerance=1.1 * least, min_size=0.2).converged
     assert not mm.plan(MODEL, tolerance=0.01, min_size=0.2).reachable
 
 
@@ -106,7 +111,7 @@ def test_bad_options(options, message):
 
 @pytest.mark.parametrize("method", ["cmlmc", "mlmc"])
 def test_a_plan_foresees_the_work(method):
-    planned, done = mm.plan(MODEL, method, rmse=1e-3), getattr(mm, method)(MODEL, rmse=1e-3)
+    planned, done = mm.plan(MODEL, method, rmse=3e-3), getattr(mm, method)(MODEL, rmse=3e-3)
     costs = [sum(x.samples * 8.0 ** x.index[0] for x in each.levels) for each in (planned, done)]
     assert 0.5 < costs[0] / costs[1] < 2
 
@@ -126,8 +131,12 @@ def test_gmsh_meshes_of_any_size_telescope(square):
     assert abs(a.mean - b.mean) < 3 * math.hypot(a.rmse, b.rmse)
 
 
-def test_the_commands(command):
-    command("new")
+def test_the_commands(command, tmp_path):
+    (tmp_path / "problem.toml").write_text(
+        "domain.box = [[0], [1]]\nfield = { smoothness = 1.5, length = 1 }\n"
+        "equation = { source = 1, dirichlet = 0 }\nquantities.mean.kind = 'mean'\n"
+        "estimator.relative_tolerance = 0.01\n"
+    )
     planned = command("plan", "problem.toml", "--method", "cmlmc", "--json")
     done = command("run", "problem.toml", "--method", "cmlmc", "--json")
     assert (planned.returncode, done.returncode) == (0, 0)

@@ -1,6 +1,7 @@
 """Meshes as people save them. Each must give the clean mesh, or a message that names the cause."""
 
 import itertools
+import re
 import subprocess
 import sys
 
@@ -302,7 +303,8 @@ def test_a_list_of_meshes_is_used_as_it_is():
         dirichlet=0,
         quantities={"q": mm.Mean()},
     )
-    assert "level 2, the finest that the model has" in mm.mlmc(model, relative_rmse=1e-3).reason
+    reason = mm.mlmc(model, relative_rmse=1e-3).reason
+    assert re.search(r"level 2 \(size 0.0\d+\), the finest that the model has", reason)
     with pytest.raises(mm.InputError, match="from coarse to fine"):
         mm.MeshHierarchy.from_meshes(sources[::-1])
     larger = dolfinx.mesh.create_rectangle(MPI.COMM_SELF, [[0, 0], [1000, 1000]], [8, 8])

@@ -71,7 +71,7 @@ def test_another_problem_is_refused_and_the_store_untouched(tmp_path, square, ch
 def test_changed_code_is_recognised_by_its_values(tmp_path, square):
     mm.mlmc(series, rmse=0.1, store=tmp_path / "s")
     assert mm.mlmc(lambda *a: series(*a), rmse=0.1, store=tmp_path / "s").reused_samples
-    with pytest.raises(mm.InputError, match="other values on levels 1 and 0"):
+    with pytest.raises(mm.InputError, match="other values on level 1"):
         mm.mlmc(lambda n, draws: series(n, draws) + 0.01 * n, rmse=0.1, store=tmp_path / "s")
     mm.mlmc(flow(square, source=lambda x: x[0]), rmse=0.1, store=tmp_path / "t")
     with pytest.raises(mm.InputError, match="other values"):

@@ -57,6 +57,7 @@ class Candidates:
         demands = sum(np.sqrt(total.variance(term) * cost(term)) for term in total.terms)
         self._q = int(np.argmax(demands / np.where(goal > 0, goal, math.inf)))  # the hardest
         self._budget = functools.cache(self._find_budget)
+        self._row = functools.cache(self._find_row)
         self._allowed = [level for level in limits.levels if level >= limits.min_level]
 
     def best(self) -> list[Ladder]:
@@ -156,15 +157,17 @@ class Candidates:
     def _find_budget(self, finest: float) -> float:
         return float(self._total.budgets(self._goal, self._total.bias_at(finest))[self._q])
 
+    def _find_row(self, term: Term) -> tuple[float, float, int, float]:
+        """A term's variance, work, samples in hand and cost of set-up."""
+        variance, entry = self._total.variance(term), entry_cost(self._runner, term, self._cost)
+        return float(variance[self._q]), self._cost(term), self._runner.samples(term), entry
+
     def _score(self, ladder: Ladder) -> float:
         """By (2.13), less the samples in hand, and with the set-up of new meshes."""
-        runner, terms = self._runner, ladder.terms
-        rows = [(float(self._total.variance(t)[self._q]), self._cost(t)) for t in terms]
-        scale = sum(math.sqrt(v * w) for v, w in rows) / self._budget(ladder.finest)
-        score = sum(entry_cost(runner, term, self._cost) for term in ladder.differences)
-        for place, (term, (variance, work)) in enumerate(zip(terms, rows, strict=True)):
-            samples = max(
-                scale * math.sqrt(variance / work), LEVEL_SAMPLES if place else BASE_SAMPLES
-            )
-            score += work * max(samples - runner.samples(term), 0)
+        rows = [*map(self._row, ladder.terms)]
+        scale = sum(math.sqrt(v * w) for v, w, _, _ in rows) / self._budget(ladder.finest)
+        score = sum(self._row(term)[3] for term in ladder.differences)
+        for place, (variance, work, held, _) in enumerate(rows):
+            least = LEVEL_SAMPLES if place else BASE_SAMPLES
+            score += work * max(max(scale * math.sqrt(variance / work), least) - held, 0)
         return score

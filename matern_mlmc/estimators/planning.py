@@ -12,12 +12,12 @@ import psutil
 from matern_mlmc.errors import InputError, choice, integer, known_options
 from matern_mlmc.estimators.allocation import allocate
 from matern_mlmc.estimators.continuation import ContinuationOptions, ContinuationRun, shape_of
-from matern_mlmc.estimators.costs import entry_cost, sample_seconds
+from matern_mlmc.estimators.costs import entry_cost, sample_seconds, seconds_to
 from matern_mlmc.estimators.options import launch
 from matern_mlmc.estimators.result import FORMAT_VERSION, for_json
 from matern_mlmc.estimators.run import LAST_BIAS_SHARE
 from matern_mlmc.estimators.sums import BASE_SAMPLES, LEVEL_SAMPLES, PILOT_SAMPLES
-from matern_mlmc.estimators.telescope import Plan, Telescope
+from matern_mlmc.estimators.telescope import Ladder, Plan, Telescope
 from matern_mlmc.estimators.tolerance import KEYS
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.resources import usable_cores
@@ -30,6 +30,7 @@ from matern_mlmc.text import duration, figure, index_text, printable, table
 
 _PILOT_SECONDS = 0.3  # of each term, which shows its rate in blocks of full size
 _MOST_DOUBLINGS = 16
+_PILOT_SHARE, _LONGEST_LOOK = 0.2, 5.0  # of the run's time and in seconds, for one more level
 
 
 @dataclass(frozen=True)
@@ -110,10 +111,8 @@ class _Pilot(ContinuationRun):
     def forecast(self, workers: int | None) -> Forecast:
         runner, top = self._runner, self._limits.max_level
         self._start()
-        for _ in range(_MOST_DOUBLINGS):
-            short = (t for t, tally in runner.tallies.items() if tally.seconds < _PILOT_SECONDS)
-            runner.extend({term: 2 * runner.samples(term) for term in short})
-        total = self._take_stock()
+        while self._look_further(total := self._measure()):
+            pass
         tolerance = self._final_goal(total)
         least = total.bias_at(top) / self._tolerance.bias_share(LAST_BIAS_SHARE)
         reason = self._unresolved()
@@ -135,6 +134,27 @@ class _Pilot(ContinuationRun):
         )
         final = Plan(ladder, dict(zip(ladder.terms, samples.tolist(), strict=True)), 0.0)
         return self._describe(total, final, workers, reason)
+
+    def _measure(self) -> Telescope:
+        runner = self._runner
+        for _ in range(_MOST_DOUBLINGS):
+            short = (t for t, tally in runner.tallies.items() if tally.seconds < _PILOT_SECONDS)
+            runner.extend({term: 2 * runner.samples(term) for term in short})
+        return self._take_stock()
+
+    def _look_further(self, total: Telescope) -> bool:
+        """Add the run's next level if that costs little, since coarse rates may not last."""
+        runner, now, top = self._runner, self._ladder, self._limits.max_level
+        final = self._best_plan(total, np.maximum(self._final_goal(total), total.bias_at(top)), top)
+        finer = [level for level in final.ladder.levels if level > now.finest]
+        if not finer:
+            return False
+        ladder = Ladder((*now.levels, finer[0]), now.base)
+        allowed = min(_PILOT_SHARE * seconds_to(runner, final.targets), _LONGEST_LOOK)
+        if seconds_to(runner, {ladder.differences[-1]: PILOT_SAMPLES}) > allowed:
+            return False
+        self._move(ladder, PILOT_SAMPLES)
+        return True
 
     def _describe(
         self, total: Telescope, final: Plan, workers: int | None, reason: str | None
