@@ -18,9 +18,12 @@ if TYPE_CHECKING:
     from matern_mlmc.estimators.hierarchies import optimal_hierarchy as optimal_hierarchy
     from matern_mlmc.estimators.monte_carlo import mc as mc
     from matern_mlmc.estimators.monte_carlo import mlmc as mlmc
+    from matern_mlmc.estimators.multi_index import mimc as mimc
+    from matern_mlmc.estimators.multi_index import miqmc as miqmc
     from matern_mlmc.estimators.planning import plan as plan
     from matern_mlmc.estimators.quasi_monte_carlo import mlqmc as mlqmc
     from matern_mlmc.estimators.quasi_monte_carlo import qmc as qmc
+    from matern_mlmc.estimators.randomised import unbiased as unbiased
     from matern_mlmc.estimators.replay import replay as replay
     from matern_mlmc.estimators.result import Result as Result
     from matern_mlmc.fem.diffusion import Diffusion as Diffusion
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
     from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve as KarhunenLoeve
     from matern_mlmc.fields.matern import Matern as Matern
     from matern_mlmc.geometry.hierarchy import MeshHierarchy as MeshHierarchy
+    from matern_mlmc.grids.model import GridDiffusion as GridDiffusion
     from matern_mlmc.problem import Problem as Problem
     from matern_mlmc.quantities import Flux as Flux
     from matern_mlmc.quantities import Mean as Mean
@@ -55,8 +59,10 @@ _MODULES = {
     "estimators.diagnostics": ["check"],
     "estimators.hierarchies": ["optimal_hierarchy"],
     "estimators.monte_carlo": ["mc", "mlmc"],
+    "estimators.multi_index": ["mimc", "miqmc"],
     "estimators.planning": ["plan"],
     "estimators.quasi_monte_carlo": ["mlqmc", "qmc"],
+    "estimators.randomised": ["unbiased"],
     "estimators.replay": ["replay"],
     "estimators.result": ["Result"],
     "fem.diffusion": ["Diffusion"],
@@ -67,6 +73,7 @@ _MODULES = {
     "fields.karhunen_loeve": ["KarhunenLoeve"],
     "fields.matern": ["Matern"],
     "geometry.hierarchy": ["MeshHierarchy"],
+    "grids.model": ["GridDiffusion"],
     "problem": ["Problem"],
     "quantities": ["Flux", "Mean", "Point", "Robin", "SquaredL2", "Well"],
     "report.figures": ["plot_coupled_fields"],

@@ -24,17 +24,20 @@ _KINDS: dict[str, tuple[type[Quantity], list[str]]] = {  # each with the keys th
     "squared_l2": (SquaredL2, []),
 }
 _SOURCES = ["box", "geometry", "meshes"]
+_DATA = ["source", "wells", "dirichlet", "neumann", "robin"]
 _PADDING = ["padding", "graded_padding"]
 _TRUNCATION = ["terms", "captured_variance"]
+_RANDOM_SHAPE = ["random_anisotropy", "random_angle"]
+_SAMPLING = ["sampler", *_PADDING, *_TRUNCATION, *_RANDOM_SHAPE]
+_FOR_ELEMENTS = ["nested", "degree", "refinement", *_PADDING]
+_FOR_GRIDS = ["cycle", *_RANDOM_SHAPE]
+_DISCRETISATIONS = ["finite-element", "finite-difference", "finite-volume"]
 _NOT_KEYS = ["progress", "executor", "workers", "store"]  # these belong to a run, not a problem
 _SECTIONS = {  # the valid keys, and the required ones
     "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
-    "field": (
-        [*(f.name for f in fields(Matern)), "sampler", *_PADDING, *_TRUNCATION],
-        ["length"],
-    ),
+    "field": ([*(f.name for f in fields(Matern)), *_SAMPLING], ["length"]),
     "equation": (
-        ["source", "wells", "dirichlet", "neumann", "robin", "degree", "refinement", "solver"],
+        [*_DATA, "degree", "refinement", "solver", "cycle"],
         [],
     ),
     "estimator": (
@@ -79,16 +82,12 @@ class Problem:
                     options["generating_vector"] = Path(path).parent / options["generating_vector"]
                 Tolerance(options).by_quantity(list(quantities))
             with about("[field]"):
-                sampling = _sampling(take(tables["field"], ["sampler", *_PADDING, *_TRUNCATION]))
+                sampling = _sampling(take(tables["field"], _SAMPLING))
                 field = Matern(**tables["field"])
             with about("[equation]"):
                 equation = _equation(tables["equation"])
-            with about("[domain]"):
-                meshes = _meshes(tables["domain"], Path(path).parent)
-
-            from matern_mlmc.fem.diffusion import Diffusion  # most mistakes need not wait for this
-
-            model = Diffusion(meshes, field, quantities=quantities, **equation, **sampling)
+            arguments = {"quantities": quantities, **equation, **sampling}
+            model = _model(tables["domain"], Path(path).parent, field, arguments)
         return cls(model, method, options, time.perf_counter() - started)
 
     def settings(self, method: str | None = None) -> tuple[str, dict[str, Any]]:
@@ -130,8 +129,32 @@ class Problem:
         return method, own | options
 
 
+def _model(domain: Table, folder: Path, field: Matern, arguments: Table) -> Model:
+    """The models are imported late, so that most mistakes need not wait for them."""
+    with about("[domain]"):
+        kind = domain.pop("discretisation", _DISCRETISATIONS[0])
+        kind = choice("discretisation", kind, _DISCRETISATIONS)
+    on_grid = kind != "finite-element"
+    for key in _FOR_ELEMENTS if on_grid else _FOR_GRIDS:
+        if key in domain or key in arguments:
+            raise InputError(f'{key} does not apply to discretisation = "{kind}"')
+    with about("[domain]"):
+        if on_grid and [key for key in _SOURCES if key in domain] != ["box"]:
+            raise InputError(
+                f'discretisation = "{kind}" needs a box. On a geometry or on meshes, use '
+                '"finite-element"'
+            )
+        place: Any = check_box(domain.pop("box")) if on_grid else _meshes(domain, folder)
+    if on_grid:
+        from matern_mlmc.grids.model import GridDiffusion
+
+        return GridDiffusion(place, field, discretisation=kind, **domain, **arguments)
+    from matern_mlmc.fem.diffusion import Diffusion
+
+    return Diffusion(place, field, **arguments)
+
+
 def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
-    choice("discretisation", domain.pop("discretisation", "finite-element"), ["finite-element"])
     match list(take(domain, _SOURCES).items()):
         case [("box", box)]:
             return MeshHierarchy.from_box(*check_box(box), **domain)
@@ -150,11 +173,12 @@ def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
 
 
 def _sampling(table: Table) -> Table:
-    table["sampler"] = choice("sampler", table.get("sampler", "spde"), ["spde", "kl", "circulant"])
+    if "sampler" in table:
+        table["sampler"] = choice("sampler", table["sampler"], ["spde", "kl", "circulant"])
     if truncation := take(table, _TRUNCATION):
-        if table["sampler"] != "kl":
+        if table.get("sampler") != "kl":
             raise InputError(f'{next(iter(truncation))} belongs to sampler = "kl"')
-        from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve  # loads DOLFINx
+        from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve  # loads the kernels
 
         table["sampler"] = KarhunenLoeve(**truncation)
     return table

@@ -6,6 +6,7 @@ import own_function
 import pytest
 
 import matern_mlmc as mm
+from matern_mlmc.sampling.diagonal import with_levels
 
 
 def diffusion(meshes, smoothness=None, **options):
@@ -18,7 +19,24 @@ def diffusion(meshes, smoothness=None, **options):
     )
 
 
+def on_grids(dimension, discretisation, **options):
+    model = mm.GridDiffusion(
+        [[0] * dimension, [1] * dimension],
+        mm.Matern(smoothness=1, length=0.8, variance=0.5),
+        dirichlet={"xmin": 1, "xmax": 0},
+        quantities={"flux": mm.Flux("xmax"), "energy": mm.SquaredL2()},
+        discretisation=f"finite-{discretisation}",
+        **options,
+    )
+    return with_levels(model)
+
+
 MODELS = {
+    "differences": lambda get: on_grids(2, "difference", coarsest_size=1 / 8),
+    "differences, turned": lambda get: on_grids(
+        2, "difference", random_anisotropy=[0.5, 1], random_angle=[0, 90]
+    ),
+    "volumes, KL": lambda get: on_grids(3, "volume", sampler=mm.KarhunenLoeve(terms=30)),
     "function": lambda get: mm.FunctionModel(own_function.area),
     "diffusion": lambda get: diffusion(get("square")),
     "diffusion, plain": lambda get: diffusion(get("square"), solver="petsc"),

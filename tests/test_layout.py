@@ -11,9 +11,11 @@ BASICS = {"arrays", "cache", "child", "decoding", "errors", "launcher", "librari
 BELOW = {
     "__main__": {"cli"},
     "cli": {"problem", "report"},
-    "problem": {"fem", "estimators", "problem_file"},
+    "problem": {"fem", "grids", "estimators", "problem_file"},
     "report": {"estimators", "fields"},
-    "fem": {"fields", "quantities"},
+    "fem": {"fields", "flow"},
+    "grids": {"fields", "flow"},
+    "flow": {"quantities"},
     "fields": {"assembly", "supermesh", "sampling", "spatial"},
     "supermesh": {"geometry", "batched"},
     "assembly": {"geometry"},

@@ -54,13 +54,15 @@ def test_a_lattices_first_points_are_the_whole_rule_shifted():
     assert sorted(map(tuple, found)) == sorted(map(tuple, np.outer(np.arange(64), z) % 64))
 
 
-def test_sobol_points_are_scipys():
-    rng = np.random.default_rng(np.random.SeedSequence(0, spawn_key=(1, 0, 0, 3)))
-    expected = qmc.Sobol(5, seed=rng.spawn(2)[1]).random(256)
-    found = draws(mm.Sobol(5), 0, 512).uniform(5)[1::2]
-    assert found[np.argsort(found[:, 0])] == pytest.approx(
-        expected[np.argsort(expected[:, 0])], abs=1e-9
-    )
+def test_sobol_points_fill_dyadic_boxes_as_scipys_do():
+    def fillings(points):
+        for a, b, digits in itertools.product(range(12), range(12), range(9)):
+            boxes = np.floor(points[:, [a, b]] * [2**digits, 2 ** (8 - digits)])
+            yield sorted(np.unique(boxes, axis=0, return_counts=True)[1])
+
+    ours = draws(mm.Sobol(12), 0, 512).uniform(12)
+    assert [*fillings(ours[1::2])] == [*fillings(qmc.Sobol(12, seed=0).random(256))]
+    assert len(np.unique((ours[::2] - ours[1::2]).round(9))) > 1000  # copies are no mere shifts
 
 
 @pytest.mark.parametrize("points", [mm.Sobol(6), mm.Lattice([1, 433, 229, 317, 179, 391])])

@@ -7,7 +7,8 @@ import pytest
 from test_field_functions import Units
 
 import matern_mlmc as mm
-from matern_mlmc.fields import circulant, eigenpairs
+from matern_mlmc.fields import eigenpairs
+from matern_mlmc.fields.embedding import Embedding
 
 
 def covariance_error(meshes, field, level, sampler):
@@ -89,7 +90,7 @@ def test_terms_by_level_and_the_truncation_warning(square):
 )
 def test_an_embedding_is_exact_on_its_grid(cells, parameters):
     field, cells = mm.Matern(**parameters), np.array(cells)
-    embedding = circulant.Embedding(field, cells, 1 / cells)
+    embedding = Embedding(field, cells, 1 / cells)
     covariance = 0
     for start in range(0, embedding.inputs, 256):
         values = embedding(np.eye(256, embedding.inputs, start)).reshape(256, -1)
@@ -101,13 +102,13 @@ def test_an_embedding_is_exact_on_its_grid(cells, parameters):
 
 def test_padding_grows_as_needed_and_is_never_clipped(monkeypatch):
     def embed(length):
-        return circulant.Embedding(
+        return Embedding(
             mm.Matern(smoothness=2, length=length), np.array([8, 8]), np.full(2, 1 / 8)
         )
 
     assert embed(0.1).shape == (18, 18)
     assert embed(2).shape > (60, 60)
-    monkeypatch.setattr(circulant, "MAX_POINTS", 1000)
+    monkeypatch.setattr("matern_mlmc.fields.embedding.MAX_POINTS", 1000)
     with pytest.raises(mm.InputError, match="no non-negative circulant embedding"):
         embed(2)
 

@@ -2,7 +2,8 @@
 
 A *pack* is a C-contiguous array of shape (rows, LANES), and a *batch* stacks packs: (packs, rows,
 LANES). `load` and `store` move a whole row of a pack, and a single number of a 1D array. So one
-kernel serves both a matrix that differs by sample and one that all samples share.
+kernel serves both a matrix that differs by sample and one that all samples share. A pack may be in
+single precision; arithmetic takes the wider of two rows', and `store` rounds.
 
 Numba's cache does not notice a change to this file: delete `__pycache__` folders after editing it.
 """
@@ -22,7 +23,6 @@ from numba.extending import intrinsic, models, overload, register_model
 from matern_mlmc.arrays import Floats
 
 LANES = 8  # one cache line; LLVM splits it into whatever registers the processor has
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
@@ -35,24 +35,27 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
 
 class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name=f"Lanes{LANES}")
+    def __init__(self, dtype: Any, element: Any) -> None:
+        self.dtype, self.vector = dtype, ir.VectorType(element, LANES)
+        super().__init__(name=f"Lanes{LANES}x{dtype}")
 
 
-_lanes = _LanesType()
+_double = _LanesType(types.float64, ir.DoubleType())
+_single = _LanesType(types.float32, ir.FloatType())
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR)
+        super().__init__(manager, numba_type, numba_type.vector)
 
 
 def _row_type(array: Any) -> Any:
     if array.layout == "C" and array.ndim == 1:
         return array.dtype
-    if array.layout == "C" and array.ndim == 2 and array.dtype == types.float64:
-        return _lanes
+    for lanes in (_double, _single):
+        if array.layout == "C" and array.ndim == 2 and array.dtype == lanes.dtype:
+            return lanes
     raise numba.TypingError(f"expected a pack or a contiguous 1D array, not {array}")
 
 
@@ -60,16 +63,18 @@ def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     array, row = signature.args[:2]
     data = context.make_array(array)(context, builder, arguments[0]).data
     if array.ndim == 2:
-        data = builder.bitcast(data, _VECTOR.as_pointer())
+        data = builder.bitcast(data, _row_type(array).vector.as_pointer())
     return builder.gep(data, [context.cast(builder, arguments[1], row, types.intp)])
 
 
-def _widen(context: Any, builder: Any, value: Any, numba_type: Any) -> Any:
-    """Copy a number into every lane."""
-    if numba_type == _lanes:
+def _convert(context: Any, builder: Any, value: Any, numba_type: Any, lanes: Any) -> Any:
+    """Change a row's precision, or copy a number into every lane."""
+    if numba_type == lanes:
         return value
-    scalar = context.cast(builder, value, numba_type, types.float64)
-    first = builder.insert_element(_VECTOR(ir.Undefined), scalar, ir.IntType(32)(0))
+    if isinstance(numba_type, _LanesType):
+        return (builder.fpext if lanes == _double else builder.fptrunc)(value, lanes.vector)
+    scalar = context.cast(builder, value, numba_type, lanes.dtype)
+    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
 
 
@@ -90,10 +95,11 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _row_pointer(context, builder, signature, arguments)
-        builder.store(arguments[2], pointer, align=array.dtype.bitwidth // 8)
+        stored = _convert(context, builder, arguments[2], signature.args[2], _row_type(array))
+        builder.store(stored, pointer, align=array.dtype.bitwidth // 8)
         return context.get_dummy_value()
 
-    return types.none(array, row, _row_type(array)), generate
+    return types.none(array, row, value if array.ndim == 2 else array.dtype), generate
 
 
 @intrinsic
@@ -112,7 +118,7 @@ def root(_: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         llvm_type = arguments[0].type
-        name = f"llvm.sqrt.v{LANES}f64" if value == _lanes else "llvm.sqrt.f64"
+        name = f"llvm.sqrt.v{LANES}f64" if value == _double else "llvm.sqrt.f64"
         function_type = ir.FunctionType(llvm_type, [llvm_type])
         return builder.call(
             cgutils.get_or_insert_function(builder.module, function_type, name), arguments
@@ -124,19 +130,21 @@ def root(_: Any, value: Any) -> Any:
 def _define(instruction: str, *operators: Any) -> None:
     @intrinsic
     def compute(_: Any, left: Any, right: Any) -> Any:
+        lanes = _double if _double in (left, right) else _single
+
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             pairs = zip(arguments, signature.args, strict=True)
-            operands = [_widen(context, builder, *pair) for pair in pairs]
+            operands = [_convert(context, builder, x, kind, lanes) for x, kind in pairs]
             # "contract" lets a product and a sum fuse into one instruction.
             return getattr(builder, instruction)(*operands, flags=("contract",))
 
-        return _lanes(left, right), generate
+        return lanes(left, right), generate
 
     def implement(left: Any, right: Any) -> Any:
         def call(left: Any, right: Any) -> Any:
             return compute(left, right)
 
-        return call if _lanes in (left, right) else None
+        return call if {_double, _single} & {left, right} else None
 
     for each in operators:
         overload(each)(implement)
@@ -148,12 +156,18 @@ _define("fmul", operator.mul, operator.imul)
 _define("fdiv", operator.truediv)
 
 
-def empty(*shape: int) -> Floats:
-    """An uninitialised array whose rows of LANES numbers each fill one cache line."""
-    size = math.prod(shape)
-    raw = np.empty(size + LANES)
-    start = -raw.__array_interface__["data"][0] // 8 % LANES
+def empty(*shape: int, dtype: type = np.float64) -> Floats:
+    """An uninitialised array that starts on a cache line."""
+    size, width = math.prod(shape), np.dtype(dtype).itemsize
+    raw: Floats = np.empty(size + 64 // width, dtype)
+    start = -raw.__array_interface__["data"][0] % 64 // width
     return raw[start : start + size].reshape(shape)
+
+
+def zeros(*shape: int, dtype: type = np.float64) -> Floats:
+    array = empty(*shape, dtype=dtype)
+    array.fill(0)
+    return array
 
 
 def to_batch(samples: Floats) -> Floats:

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.cholesky import Cholesky
-from matern_mlmc.batched.lanes import empty
+from matern_mlmc.batched.lanes import zeros
 from matern_mlmc.batched.multigrid import Multigrid, Operators
 from matern_mlmc.batched.sparse import Pattern
 
@@ -34,8 +34,7 @@ def fixed_solvers(matrices: Sequence[sp.csr_array]) -> list[Callable[[Floats], F
     multigrid = Multigrid(min(matrices, key=lambda each: each.diagonal().sum()))
 
     def solve(matrix: sp.csr_array, operators: Operators, loads: Floats) -> Floats:
-        solutions = empty(*loads.shape)
-        solutions[:] = 0.0
+        solutions = zeros(*loads.shape)
         for b, x in zip(loads, solutions, strict=True):
             multigrid.solve(operators, b, x)
             if (failed := np.isnan(x[0])).any():
@@ -59,8 +58,7 @@ class VaryingSolver:
     def __call__(self, values: Floats, loads: Floats) -> Floats:
         if self._direct:
             return self._direct.solve(values, loads)
-        solutions = empty(*loads.shape)
-        solutions[:] = 0.0
+        solutions = zeros(*loads.shape)
         for entries, b, x in zip(values, loads, solutions, strict=True):
             self._multigrid.solve(self._multigrid.operators(entries), b, x)
         return solutions

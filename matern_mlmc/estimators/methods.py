@@ -5,7 +5,9 @@ from dataclasses import dataclass
 
 from matern_mlmc.estimators.continuation import ContinuationOptions, cmlmc
 from matern_mlmc.estimators.monte_carlo import Options, mc, mlmc
+from matern_mlmc.estimators.multi_index import IndexOptions, QuasiIndexOptions, mimc, miqmc
 from matern_mlmc.estimators.quasi_monte_carlo import QuasiOptions, mlqmc, qmc
+from matern_mlmc.estimators.randomised import UnbiasedOptions, unbiased
 from matern_mlmc.estimators.result import Result
 
 
@@ -19,6 +21,9 @@ METHODS = {
     "mlmc": Method(mlmc, Options),
     "mlqmc": Method(mlqmc, QuasiOptions),
     "cmlmc": Method(cmlmc, ContinuationOptions),
+    "mimc": Method(mimc, IndexOptions),
+    "miqmc": Method(miqmc, QuasiIndexOptions),
+    "unbiased": Method(unbiased, UnbiasedOptions),
     "mc": Method(mc, Options),
     "qmc": Method(qmc, QuasiOptions),
 }

@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from matern_mlmc.errors import InputError, choice, integer
+from matern_mlmc.errors import InputError, choice
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import Progress
 from matern_mlmc.estimators.run import Request
 from matern_mlmc.estimators.tolerance import Target, Tolerance
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.session import RunOptions, run_session
-from matern_mlmc.sampling.model import Model, hints_of
+from matern_mlmc.sampling.model import Model, directions_of, hints_of
 from matern_mlmc.sampling.schemes import Scheme
 
 
@@ -37,8 +37,7 @@ def launch[T](
     """Check the common options, and call `estimate` within a session."""
     tolerance = Tolerance(options)
     timed_cost = choice("cost", options.get("cost", "work"), ["work", "time"]) == "time"
-    directions = integer("a model's directions", getattr(model, "directions", 1), least=1)
-    limits = Limits.of(hints_of(model), options, directions, whole=method != "cmlmc")
+    limits = Limits.of(hints_of(model), options, directions_of(model), whole=method != "cmlmc")
     if tolerance.is_open and options.get("max_seconds") is None:
         raise InputError("give a tolerance, such as relative_rmse, or a time budget, max_seconds")
     request = Request(method, tolerance, limits, timed_cost, options.get("progress"))

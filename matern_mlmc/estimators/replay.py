@@ -14,7 +14,7 @@ from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.diagonal import with_levels
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.function import LevelFunction, as_model
-from matern_mlmc.sampling.model import Index, Model
+from matern_mlmc.sampling.model import Index, Model, directions_of
 
 
 def replay(
@@ -36,7 +36,7 @@ def replay(
     if not indices or any(fine <= coarse for fine, coarse in itertools.pairwise(indices)):
         raise InputError(f"levels must be one or more, from fine to coarse, not {levels}")
     model = with_levels(model) if len(indices[0]) == 1 else as_model(model)
-    if {*map(len, indices)} != {getattr(model, "directions", 1)}:
+    if {*map(len, indices)} != {directions_of(model)}:
         raise InputError(f"each of {levels} must be a level, or have one for each direction")
     term, chosen = Term(indices, (1,) * len(indices)), METHODS[choice("method", method, METHODS)]
     known_options(options, chosen.options)

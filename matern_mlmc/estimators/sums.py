@@ -20,6 +20,7 @@ from matern_mlmc.sampling.schemes import Shifted
 BASE_SAMPLES = 64  # the fewest on the coarsest level of a sum, which has no trend to borrow from
 LEVEL_SAMPLES = 8  # the fewest of a difference
 PILOT_SAMPLES = 32
+_BIAS_NOISE = 0.25  # the most that the bias estimate's own standard error may be of the tolerance
 _EXTRA_RATE = 0.5  # with a point set, the variance is expected to fall as samples^-(1 + this)
 
 type Targets = dict[Term, float]  # numbers of samples
@@ -55,6 +56,13 @@ class Sum(ABC):
     def bias_samples(self, tolerance: Floats) -> Targets:
         """The samples that it takes to measure the bias."""
         return {}
+
+    def samples_to_see(self, term: Term, size: Floats) -> float:
+        """With which a term's mean is known well enough to tell a bias of this size."""
+        allowed = _BIAS_NOISE * size
+        variance = self.variance(term) * self._gain(term)[0]
+        needed = np.divide(variance, allowed**2, out=np.zeros_like(allowed), where=allowed > 0)
+        return max(float(needed.max()), LEVEL_SAMPLES)
 
     def moments(self, term: Term) -> Moments:
         return self.runner.tallies[term].total

@@ -14,8 +14,6 @@ from matern_mlmc.estimators.trends import Rates, Trend
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 
-_BIAS_NOISE = 0.25  # the most that the bias estimate's own standard error may be of the tolerance
-
 
 @dataclass(frozen=True)
 class Ladder:
@@ -126,14 +124,7 @@ class Telescope(Sum):
         rates = np.minimum(self.alpha, 1.0)  # a fast one may not last
         for term in ladder.differences[-2:]:
             coarse, fine = (2 ** (rates * (ladder.finest - level)) for level in span(term))
-            allowed = _BIAS_NOISE * tolerance * (coarse - fine)
-            needed = np.divide(
-                self.variance(term) * self._gain(term)[0],
-                allowed**2,
-                out=np.zeros_like(allowed),
-                where=allowed > 0,
-            )
-            targets[term] = max(float(needed.max()), LEVEL_SAMPLES)
+            targets[term] = self.samples_to_see(term, tolerance * (coarse - fine))
         return targets
 
     def plan(self, ladder: Ladder, goal: Floats, cost: Cost, bias: Floats | None = None) -> Plan:

@@ -17,7 +17,7 @@ from matern_mlmc.runtime.moments import Moments
 _WINDOW = 3  # the finest differences, to which the rates are fitted
 _SCATTER = 0.1  # of log2 of a mean or variance about its trend, however many samples there are
 _PRIOR_SPREAD = 0.5  # of α about β/2
-_TREND_SAMPLES = 16  # the trend counts for this many samples in a level's variance
+TREND_SAMPLES = 16  # the trend counts for this many samples in a level's variance
 _CLEAR = 2.5  # standard errors, from which a mean is told from zero
 _PREDICTION_ERROR = 0.5  # relative, of a mean predicted from the level before
 _SLOW = 0.5  # a slower rate is believed only on clear evidence
@@ -126,7 +126,7 @@ class Trend:
         beta = known.beta or min(max(beta, 0.0), 2 * cap)
         variances, expected = sampled.copy(), shapes(beta / 2) ** 2
         for i in range(1, len(counts)):
-            share = _TREND_SAMPLES / (_TREND_SAMPLES + counts[i] - 1)
+            share = TREND_SAMPLES / (TREND_SAMPLES + counts[i] - 1)
             # Few samples of a heavy tail mostly understate its variance: never borrow downwards.
             shortfall = variances[i - 1] * expected[i] / expected[i - 1] - sampled[i]
             variances[i] += share * max(shortfall, 0.0)

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,45 +13,10 @@ from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.fem.discretisation import Discretisation
 from matern_mlmc.fem.outputs import Output
+from matern_mlmc.flow import HEADS_CLASH, Conditions, Key, no_flow, not_unique
 from matern_mlmc.geometry.mesh import DomainMesh, among, label_facets
 from matern_mlmc.geometry.validation import where
-from matern_mlmc.quantities import Robin
-from matern_mlmc.spatial import ByPosition, Datum
-
-type Key = str | int
-
-
-@dataclass(frozen=True)
-class Conditions:
-    """Checked data by boundary. The key None is all of the outline that has no other condition."""
-
-    heads: dict[Key | None, Datum]
-    inflows: dict[Key, Datum]
-    leaks: dict[Key, tuple[Datum, Datum]]  # conductance and head
-
-    @classmethod
-    def of(
-        cls,
-        dirichlet: ByPosition | Mapping[Key, ByPosition] | None,
-        neumann: Mapping[Key, ByPosition] | None,
-        robin: Mapping[Key, Robin] | None,
-    ) -> "Conditions":
-        for name, table in [("neumann", neumann), ("robin", robin)]:
-            if not isinstance(table, Mapping | None):
-                raise InputError(f"{name} must be a table by boundary, not {table!r}")
-        heads: dict[Key | None, Datum] = {}
-        if isinstance(dirichlet, Mapping):
-            heads = {k: Datum(f"the dirichlet value of {k!r}", x) for k, x in dirichlet.items()}
-        elif dirichlet is not None:
-            heads = {None: Datum("dirichlet", dirichlet)}
-        inflows = {k: Datum(f"the neumann value of {k!r}", x) for k, x in (neumann or {}).items()}
-        leaks = {}
-        for key, leak in (robin or {}).items():
-            if not isinstance(leak, Robin):
-                raise InputError(f"the robin value of {key!r} must be a Robin, not {leak!r}")
-            conductance = Datum(f"the conductance of {key!r}", leak.conductance, least=0)
-            leaks[key] = conductance, Datum(f"the head of {key!r}", leak.head)
-        return cls(heads, inflows, leaks)
+from matern_mlmc.spatial import Datum
 
 
 class Boundary:
@@ -108,7 +72,7 @@ class Boundary:
         ]
         shares = self._shares(facets)
         if not (forms or shares.any()):
-            self._level.warn(f"No condition is set on {boundary!r}, so the flux there is zero.")
+            self._level.warn(no_flow(boundary))
         return Output(sum(forms[1:], forms[0]) if forms else None, reaction=-shares)
 
     def _coefficient(self, datum: Datum, facets: Ints) -> fem.Function:
@@ -141,10 +105,7 @@ class Boundary:
         np.minimum.at(lowest, dofs, values)
         np.maximum.at(highest, dofs, values)
         if (highest - lowest > close).any():
-            level.warn(
-                "Boundaries with different heads meet. The head there is their average, and the "
-                "flux through them has no finite limit as the mesh is refined."
-            )
+            level.warn(HEADS_CLASH)
         heads, each = fem.Function(level.space), np.unique(dofs)
         heads.x.array[each] = (lowest[each] + highest[each]) / 2
         return [fem.dirichletbc(heads, each)]
@@ -163,12 +124,7 @@ class Boundary:
 
 def _require_a_head_on_each_part(mesh: DomainMesh, facets: Ints) -> None:
     if not len(facets):
-        names = ", ".join(group.label for group in mesh.boundaries)
-        raise InputError(
-            "there is no Dirichlet boundary, so the solution is not unique. Set dirichlet to one "
-            f"number for the whole boundary, or give dirichlet, or robin with a positive "
-            f"conductance, for some of: {names}"
-        )
+        raise not_unique([group.label for group in mesh.boundaries])
     links = np.repeat(mesh.cells[:, 0], mesh.dimension), mesh.cells[:, 1:].ravel()
     graph = sp.coo_array((np.ones(len(links[0]), bool), links), shape=(len(mesh.points),) * 2)
     _, parts = connected_components(graph, directed=False)

@@ -13,16 +13,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from matern_mlmc.errors import InputError, about, sequence
-from matern_mlmc.fem.boundary import Boundary, Conditions
+from matern_mlmc.errors import InputError, about
+from matern_mlmc.fem.boundary import Boundary
 from matern_mlmc.fem.discretisation import Discretisation
 from matern_mlmc.fem.equation import Discrete, Equation
 from matern_mlmc.fem.level import Level
 from matern_mlmc.fem.model import FieldModel, ModelOptions
 from matern_mlmc.fem.outputs import point_weights
 from matern_mlmc.fields.matern import Matern
+from matern_mlmc.flow import Flow
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
-from matern_mlmc.quantities import Flux, Point, Quantity, Robin, Well
+from matern_mlmc.quantities import Flux, Quantity, Robin, Well
 from matern_mlmc.spatial import ByPosition, ByRegion
 
 
@@ -67,40 +68,29 @@ class Diffusion(FieldModel):
     ) -> None:
         if not isinstance(field, Matern):
             raise InputError(f"the field must be a Matern, not {field!r}")
-        if not isinstance(quantities, Mapping):
-            raise InputError(f"quantities must be a dict by name, not {quantities!r}")
-        self._quantities, self._source, self._wells = dict(quantities), source, list(wells)
-        self._conditions = Conditions.of(dirichlet, neumann, robin)
-        if not all(isinstance(well, Well) for well in sequence("wells", wells)):
-            raise InputError(f"wells must be a list of Well, not {wells!r}")
-        for name, quantity in quantities.items():
-            at_well = isinstance(quantity, Point) and quantity.at in [w.at for w in self._wells]
-            if at_well and meshes.dimension > 1:
-                raise InputError(
-                    f"the quantity {name!r}: the head at a point well is infinite. Draw the well "
-                    "as a hole of its radius"
-                )
-        self._given = {"dirichlet": dirichlet, "neumann": neumann, "robin": robin}
+        if not isinstance(meshes, MeshHierarchy):
+            raise InputError(f"meshes must be a MeshHierarchy, not {meshes!r}")
+        self._flow = Flow(meshes.dimension, quantities, dirichlet, neumann, robin, source, wells)
         super().__init__(meshes, field, **options)
 
     def _data(self) -> dict[str, object]:
-        rest = {"source": self._source, "wells": self._wells, "quantity": self._quantities}
-        return {**self._given, **rest}
+        return self._flow.data()
 
     def _discrete(self, level: Discretisation) -> Discrete:
         u, v = fem.Function(level.space), ufl.TestFunction(level.space)
-        boundary = Boundary(level, self._conditions, u)
+        boundary = Boundary(level, self._flow.conditions(), u)
         residual = ufl.exp(level.field) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
         residual = sum(
-            boundary.terms(v), residual - Level(level).data(self._source, "source") * v * ufl.dx
+            boundary.terms(v),
+            residual - Level(level).data(self._flow.source, "source") * v * ufl.dx,
         )
 
         load = np.zeros(len(u.x.array))
         with about("a well"):
-            for well in self._wells:
+            for well in self._flow.wells:
                 load += well.rate * point_weights(level, well.at)
         quantities = {}
-        for name, each in self._quantities.items():
+        for name, each in self._flow.quantities.items():
             with about(f"the quantity {name!r}"):
                 quantities[name] = boundary.flux(each.boundary) if isinstance(each, Flux) else each
         return Discrete.of(Equation(residual, u, boundary.bcs, quantities), level, load)

@@ -1,25 +1,21 @@
 """An equation with a Matérn coefficient on a hierarchy of meshes, as a `Model`."""
 
-import contextlib
-import functools
 import math
-import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import scipy.sparse as sp
-from threadpoolctl import ThreadpoolController
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
 from matern_mlmc.assembly.petsc_solvers import for_definite, for_last_resort
 from matern_mlmc.batched.lanes import LANES
 from matern_mlmc.batched.sparse import LinearMap
+from matern_mlmc.batched.threads import alone
 from matern_mlmc.errors import InputError, SampleError, about, choice, known_options
 from matern_mlmc.fem.batched_path import BatchedPath
-from matern_mlmc.fem.description import A_FUNCTION, describe
 from matern_mlmc.fem.discretisation import Discretisation
 from matern_mlmc.fem.equation import Discrete, Equation
 from matern_mlmc.fem.forecast import Forecast
@@ -31,6 +27,7 @@ from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.reference import PetscSolver
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
+from matern_mlmc.sampling.description import A_FUNCTION, describe
 from matern_mlmc.sampling.draws import Draws, shared
 from matern_mlmc.sampling.model import Hints, Index
 
@@ -39,21 +36,6 @@ type Path = BatchedPath | PlainPath
 
 class ModelOptions(FieldOptions, total=False):
     solver: str | None
-
-
-@functools.cache
-def _threads() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-_lock = threading.RLock()
-
-
-@contextlib.contextmanager
-def _alone() -> Iterator[None]:
-    """PETSc is not safe for threads, and our matrices are too small for BLAS's to pay."""
-    with _lock, _threads().limit(limits=1):
-        yield
 
 
 def _rebuild(kind: type["FieldModel"], state: dict[str, Any], *recipe: Any) -> "FieldModel":
@@ -82,7 +64,7 @@ class FieldModel(ABC):
         solver = options.get("solver")
         self._solver = None if solver is None else choice("solver", solver, ["batched", "petsc"])
         reference = self._petsc_solvers if self._solver == "petsc" else None
-        with _alone():
+        with alone():
             self._sampler = make_sampler(meshes, field, options, reference)
         resolutions, field = self._sampler.resolutions, self._sampler.field
         self._warnings = [*meshes.warnings, *self._sampler.warnings]
@@ -95,7 +77,7 @@ class FieldModel(ABC):
         self._levels: dict[int, tuple[LinearMap, Path]] = {}
         self._last_resorts: dict[int, tuple[PlainPath, Floats]] = {}
         self._names: list[str] = []
-        with _alone():
+        with alone():
             self._set_up(0)
         self._deviation = float(self._levels[0][0].matrix.sum(axis=1).max())  # Z's largest
         self._forecast = Forecast(self._sampler, batched=self._solver == "batched")
@@ -148,7 +130,7 @@ class FieldModel(ABC):
             for path, same in zip(paths, shared(draws, len(levels)), strict=True)
         ]
         chunks, done = [], 0
-        with _alone(), np.errstate(all="ignore"):  # an overflow shows in the values
+        with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
             for samples, fields in self._sampler.sample(levels, draws, self._gradients(levels)):
                 rows = range(done, done := done + samples)
                 chunks.append(
@@ -200,7 +182,7 @@ class FieldModel(ABC):
 
     def _order_inputs(self, indices: Sequence[Index]) -> None:
         levels = self._prepare(indices)
-        with _alone(), np.errstate(all="ignore"):
+        with alone(), np.errstate(all="ignore"):
             self._sampler.order(levels, self._gradients(levels))
 
     def _truncation(self, index: Index) -> float:
@@ -215,7 +197,7 @@ class FieldModel(ABC):
     def _prepare(self, indices: Sequence[Index]) -> list[int]:
         """Set up the levels and their coupling, and return them from fine to coarse."""
         levels = sorted({level for (level,) in indices}, reverse=True)
-        with _alone():
+        with alone():
             for level in levels:
                 if level not in self._levels:
                     with about(f"level {level}"):

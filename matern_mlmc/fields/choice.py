@@ -5,7 +5,8 @@ from typing import Any, TypedDict
 
 from matern_mlmc.errors import InputError, choice
 from matern_mlmc.fields.base import NoField, Sampler
-from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve, KarhunenLoeveSampler
+from matern_mlmc.fields.expanded import KarhunenLoeveSampler
+from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.fields.sampler import SpdeSampler

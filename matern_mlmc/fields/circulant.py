@@ -1,11 +1,10 @@
-"""The field on a regular grid by circulant embedding, which is exact at the grid's points."""
+"""The field on a mesh of a box, interpolated from a circulant embedding."""
 
 import itertools
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import scipy.fft
 import scipy.sparse as sp
 
 from matern_mlmc.arrays import Floats, Ints
@@ -13,55 +12,9 @@ from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.batched.sparse import LinearMap
 from matern_mlmc.errors import InputError
 from matern_mlmc.fields.base import Coupling, Sampler, chunk_for
+from matern_mlmc.fields.embedding import ROUNDING, Embedding
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.resolution import Resolutions
-
-MAX_POINTS = 1 << 25  # of an embedding
-ROUNDING = 1e-11  # negative eigenvalues may add up to this share of the variance, and no more
-_GROWTH = 1.25
-
-
-class Embedding:
-    """A grid with `cells` along each axis, within a periodic one that has a valid covariance.
-
-    Attributes:
-        shape: of the periodic grid, which has an input for each point, the most important first.
-        rounding: the variance of the eigenvalues that are negative by rounding, and taken as zero.
-    """
-
-    def __init__(self, field: Matern, cells: Ints, steps: Floats) -> None:
-        self.cells = cells
-        ranges, margin = np.linalg.norm(field.axes(len(cells)), axis=1), 0.0
-        while True:
-            halves = np.maximum(cells, np.ceil(margin * ranges / steps))
-            if np.prod(2.0 * halves) > MAX_POINTS:
-                raise InputError(
-                    f"a grid of {' × '.join(map(str, cells))} cells has no non-negative circulant "
-                    f"embedding of up to {MAX_POINTS:,} points. For a field this smooth or "
-                    'long-ranged, use sampler = "kl" or "spde"'
-                )
-            # One more than twice, since the lags n and −n differ when the field is turned.
-            self.shape = tuple(scipy.fft.next_fast_len(2 * int(n) + 1) for n in halves)
-            lags = [scipy.fft.fftfreq(m, 1 / m) * h for m, h in zip(self.shape, steps, strict=True)]
-            offsets = np.stack(np.meshgrid(*lags, indexing="ij"), axis=-1)
-            spectrum = scipy.fft.ifftn(field.correlation(offsets)).real.ravel()
-            self.rounding = float(-spectrum[spectrum < 0].sum())
-            if self.rounding <= ROUNDING:
-                break
-            margin = _GROWTH * (halves * steps / ranges).min()
-        order = np.argsort(-spectrum.astype(np.float32), kind="stable")  # rounding must not reorder
-        self._input_at = np.argsort(order)
-        self._roots = np.sqrt(np.maximum(spectrum, 0))
-        self.inputs = len(spectrum)
-
-    def __call__(self, normals: Floats) -> Floats:
-        """From (samples, inputs) to (samples, *(cells + 1)), by a Hartley transform."""
-        values = (normals[:, self._input_at] * self._roots).reshape(-1, *self.shape)
-        for axis in range(len(self.shape), 0, -1):  # each axis is cut as soon as it is done
-            transform = scipy.fft.rfft if axis == len(self.shape) else scipy.fft.fft
-            kept = (*[slice(None)] * axis, slice(self.cells[axis - 1] + 1))
-            values = transform(values, axis=axis)[kept]
-        return values.real + values.imag
 
 
 class CirculantSampler(Sampler):

@@ -25,6 +25,7 @@ class Modes:
 
     eigenvalues: Floats
     at: Callable[[Floats, int], Floats]
+    factors: tuple[tuple["Modes", Ints], ...] = ()  # of products: an axis's modes, and each term's
 
 
 def nystrom(smoothness: float, axes: Floats, points: Floats, weights: Floats, count: int) -> Modes:
@@ -102,7 +103,12 @@ def products(factors: list[Modes], count: int) -> Modes:
             result *= factor.at(x[:, None], pick.max() + 1)[:, pick]
         return result
 
-    return Modes(values, at)
+    return Modes(values, at, tuple(zip(factors, picks.T, strict=True)))
+
+
+def tabulated(smoothness: float, offsets: Floats) -> Floats:
+    """The correlation across offsets (points, dimension), in units of 1/κ."""
+    return _correlations(np.zeros_like(offsets[:1]), offsets, _table(smoothness))[0]
 
 
 @functools.lru_cache(maxsize=4)

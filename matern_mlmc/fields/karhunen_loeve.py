@@ -8,12 +8,9 @@ import numpy as np
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
-from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.errors import InputError, integer, number
 from matern_mlmc.fields import eigenpairs
-from matern_mlmc.fields.base import DENSE_SAMPLES, Coupling, Sampler, chunk_for
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.geometry.refinement import refine
 
@@ -50,14 +47,12 @@ class KarhunenLoeve:
         object.__setattr__(self, "terms", counts)
 
 
-class KarhunenLoeveSampler(Sampler):
-    """All levels share one set of modes, and their inputs."""
+class Expansion:
+    """The modes on a mesh's domain, within `bounds`, and how many each level keeps."""
 
-    def __init__(self, resolutions: Resolutions, field: Matern, options: KarhunenLoeve) -> None:
-        super().__init__(resolutions, field)
-        meshes = resolutions.meshes
-        self._mesh, self._bounds = meshes[meshes.given_level], meshes.bounds
-        self._exact = field.smoothness == 0.5 and (field.separable or meshes.dimension == 1)
+    def __init__(self, field: Matern, options: KarhunenLoeve, mesh: Mesh, bounds: Floats) -> None:
+        self.field, self._mesh, self._bounds = field, mesh, bounds
+        self._exact = field.smoothness == 0.5 and (field.separable or mesh.dimension == 1)
         most = MAX_PRODUCT_TERMS if field.separable or self._exact else MAX_TERMS
         if isinstance(options.terms, tuple):
             self._terms = options.terms
@@ -71,8 +66,7 @@ class KarhunenLoeveSampler(Sampler):
         else:
             self._terms = (self._enough(options.captured_variance or _DEFAULT_SHARE, most),)
         self.decay = self._sizes[: self._terms[-1]]
-        self.any_size &= len(set(self._terms)) == 1
-        self._matrices: dict[int, Floats] = {}
+        self.by_level = len(set(self._terms)) > 1
 
     def terms(self, level: int) -> int:
         return self._terms[min(int(level), len(self._terms) - 1)]
@@ -80,33 +74,6 @@ class KarhunenLoeveSampler(Sampler):
     def details(self, level: int) -> Mapping[str, float]:
         share = min(float(self._shares[self.terms(level) - 1]), 1.0)
         return {"terms": self.terms(level), "captured_variance": share}
-
-    def fingerprint(self, level: int) -> str:
-        return str(self.terms(level))
-
-    def burden(self, level: int) -> tuple[float, float]:
-        unknowns = self.resolutions.expected_unknowns(level)
-        return unknowns * self.terms(level) / 300, unknowns * self.terms(level) / 150
-
-    def _couple(self, levels: Sequence[int]) -> Coupling:
-        matrices = [self._matrix(level) for level in levels]
-
-        def fields(normals: Floats) -> list[Floats]:
-            return [to_batch(normals[:, : each.shape[1]] @ each.T) for each in matrices]
-
-        unknowns = sum(map(len, matrices))
-        chunk = max(chunk_for(2 * unknowns), min(DENSE_SAMPLES, chunk_for(unknowns / 32)))
-        return Coupling(self.terms(max(levels)), chunk, fields)
-
-    def _matrix(self, level: int) -> Floats:
-        if level not in self._matrices:
-            space, count = self.resolutions.space(level), self.terms(level)
-            key = cache.digest(self._key, space.digest, count)
-            entry = cache.cached(
-                "expansion", key, lambda: {"at": self.modes.at(space.points(), count)}
-            )
-            self._matrices[level] = entry["at"]
-        return self._matrices[level]
 
     def _enough(self, share: float, most: int) -> int:
         count = 50
@@ -136,7 +103,7 @@ class KarhunenLoeveSampler(Sampler):
         rng, mesh = np.random.default_rng(0), self._mesh
         points, weights = _rule(mesh, _PROBES, rng)
         values = self.modes.at(points, len(self.modes.eigenvalues))
-        self._key = cache.digest(values[:: _PROBES // 30])
+        self.key = cache.digest(values[:: _PROBES // 30])
         self._sizes = np.abs(values).max(axis=0)
         self._shares = np.cumsum(weights @ values**2) / weights.sum()
         return self._shares

@@ -92,7 +92,13 @@ class Matern:
     def moments(self, mesh: DomainMesh, coordinates: Floats) -> tuple[Floats, Floats]:
         """Z's mean and standard deviation in each cell, at the same barycentric coordinates."""
         points = coordinates @ mesh.points[mesh.cells]
-        mean, spread = (each.in_cells(mesh, points) for each in self.data())
+        return self._of_z(*(each.in_cells(mesh, points) for each in self.data()))
+
+    def moments_at(self, points: Floats) -> tuple[Floats, Floats]:
+        """Likewise at points (..., dimension), where there are no regions."""
+        return self._of_z(*(each.at(points) for each in self.data()))
+
+    def _of_z(self, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
         if self.conductivity_mean is None:
             return mean, np.sqrt(spread)
         variance = 2 * np.log(np.hypot(1, spread / mean))

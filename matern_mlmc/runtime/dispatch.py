@@ -52,7 +52,7 @@ class Dispatcher:
         self, model: Model, seed: int, memory: Callable[[str], float], *, keep_values: bool
     ) -> None:
         self._model, self._hints, self._budget = model, hints_of(model), memory
-        self._arguments, self.token = (seed, keep_values), uuid.uuid4().hex
+        self._seed, self.keep_values, self.token = seed, keep_values, uuid.uuid4().hex
         self.local, self._here = jobs.Worker(model), Slot(InProcess())
         self.slots = [self._here]
         self.poll: Callable[[], None] | None = (
@@ -158,9 +158,9 @@ class Dispatcher:
         future: Future[Any]
         try:
             if slot is self._here:
-                future = slot.executor.submit(self.local.run, block, *self._arguments)
+                future = slot.executor.submit(self.local.run, block, self._seed, self.keep_values)
             else:
-                arguments = self.token, model, block, *self._arguments
+                arguments = self.token, model, block, self._seed, self.keep_values
                 future = slot.executor.submit(jobs.run_remotely, *arguments)
         except BrokenExecutor as error:
             future = Future()
@@ -197,7 +197,7 @@ class Dispatcher:
             self._deaths[block] += 1
             if hopeless or self._deaths[block] >= _DEATHS:
                 cause = f"every worker that ran it died ({error}); is memory short?"
-                raise block.failure(self._arguments[0], cause) from None
+                raise block.failure(self._seed, cause) from None
             self._forget(slot)
             backlog.again.appendleft(block)
             if isinstance(error, Died):

@@ -10,7 +10,7 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
 from matern_mlmc.runtime.jobs import Worker
 from matern_mlmc.runtime.store import Store
-from matern_mlmc.sampling.model import hints_of
+from matern_mlmc.sampling.model import directions_of, hints_of
 
 # Raise it when the package's models turn the same draws into other samples of the same law. Stored
 # samples stay good, but can then not be recognised by computing them again.
@@ -50,7 +50,7 @@ def _differences(store: Store, worker: Worker) -> Iterator[str]:
         yield f"{key} is {there} there and {here} here"
     if changed:
         return
-    directions = getattr(worker.model, "directions", 1)
+    directions = directions_of(worker.model)
     for index, (cells, fingerprint) in sorted(store.meshes.items()):
         beyond = hints.max_level is not None and max(index) > hints.max_level
         beyond |= len(index) != directions or hints.attainable(index[0]) > index[0] + 1e-6

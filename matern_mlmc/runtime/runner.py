@@ -4,7 +4,7 @@ import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, integer, number
 from matern_mlmc.runtime import identity
 from matern_mlmc.runtime.blocks import Block, Term
+from matern_mlmc.runtime.collected import Collected
 from matern_mlmc.runtime.dispatch import Backlog, Dispatcher
 from matern_mlmc.runtime.executors import Slot, WorkerProcess
 from matern_mlmc.runtime.jobs import Outcome
@@ -19,7 +20,7 @@ from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.replicates import Replicates
 from matern_mlmc.runtime.resources import usable_bytes
 from matern_mlmc.runtime.store import Store
-from matern_mlmc.sampling.model import Index, Model, hints_of
+from matern_mlmc.sampling.model import Index, Model, directions_of, hints_of
 from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme, Shifted
 
 WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes
@@ -79,7 +80,7 @@ class Runner:
     ) -> None:
         self.scheme = scheme or Independent()
         self.model, self.hints = model, hints_of(model)
-        self.origin: Index = (0,) * getattr(model, "directions", 1)
+        self.origin: Index = (0,) * directions_of(model)
         self.seed, self._store = integer("seed", seed), store
         self.tallies: dict[Term, Tally] = {}
         self.setup_seconds: dict[Term, float] = defaultdict(float)  # the longest of any worker
@@ -96,6 +97,7 @@ class Runner:
         self._started = time.perf_counter()
         self._work: dict[Term, float] = {}
         self._early: dict[tuple[Term, int], Outcome] = {}  # finished before their turn
+        self._collected: Collected | None = None
         self._meshes = dict(store.meshes) if store else {}
         self._warnings = dict.fromkeys(store.facts.get("warnings", ()) if store else ())
         if store:
@@ -119,6 +121,11 @@ class Runner:
     def block_work(self) -> float:
         """The work of a full-grown block."""
         return self.hints.block_work or LARGEST_BLOCK * self.work(Term.mixed(self.origin))
+
+    def collect(self) -> Collected:
+        """Keep the values of all later samples."""
+        self._collected, self.dispatcher.keep_values = Collected(), True
+        return self._collected
 
     def work(self, term: Term) -> float:
         if term not in self._work:
@@ -192,7 +199,7 @@ class Runner:
                 f"the model returned {count} quantities on {term}, "
                 f"but it has {len(self.quantity_names)}: {', '.join(self.quantity_names)}"
             )
-        self._early[term, number] = Outcome(outcome.moments, outcome.seconds, outcome.replicates)
+        self._early[term, number] = outcome if self._collected else replace(outcome, values=None)
         tally = self.tallies.get(term)
         while due := self._early.pop((term, tally.blocks if tally else 0), None):
             each = due.seconds / due.moments.count
@@ -200,3 +207,5 @@ class Runner:
                 tally + due if tally else Tally(1, due.seconds, each, due.moments, due.replicates)
             )
             self.tallies[term] = tally
+            if self._collected and due.values is not None:
+                self._collected.add(term, due.values)

@@ -16,7 +16,7 @@ from matern_mlmc.runtime.ranks import RankExecutor, World, world
 from matern_mlmc.runtime.resources import usable_cores
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.store import Store
-from matern_mlmc.sampling.model import Model
+from matern_mlmc.sampling.model import Model, directions_of
 from matern_mlmc.sampling.schemes import SMALLEST_BLOCK, Independent
 
 
@@ -127,6 +127,6 @@ def _signature(model: Model, options: Mapping[str, Any]) -> tuple[Any, Any]:
     """What ranks must agree on: the plain options, and a few values of the model."""
     worker = jobs.Worker(model)
     plain = {key: repr(x) for key, x in options.items() if key not in ("progress", "store")}
-    coarsest = Term.mixed((0,) * getattr(model, "directions", 1))
+    coarsest = Term.mixed((0,) * directions_of(model))
     values = worker.run(Block(coarsest, 0, SMALLEST_BLOCK), 0, keep_values=True).values
     return (plain, identity.facts(worker)), values

@@ -6,12 +6,12 @@ from dataclasses import replace
 from matern_mlmc.arrays import Floats
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.function import LevelFunction, as_model
-from matern_mlmc.sampling.model import Hints, Index, Model, hints_of
+from matern_mlmc.sampling.model import Hints, Index, Model, directions_of, hints_of
 
 
 def with_levels(source: Model | LevelFunction) -> Model:
     model = as_model(source)
-    return model if getattr(model, "directions", 1) == 1 else Diagonal(model)
+    return model if directions_of(model) == 1 else Diagonal(model)
 
 
 class Diagonal:
@@ -41,4 +41,4 @@ class Diagonal:
         return self._model.work(self._widen(indices))
 
     def _widen(self, indices: Sequence[Index]) -> list[Index]:
-        return [index * getattr(self._model, "directions", 1) for index in indices]
+        return [index * directions_of(self._model) for index in indices]

@@ -26,6 +26,9 @@ class FunctionModel:
 
     `cost(level)` is the work of one evaluation, by default 2**level. Levels are whole numbers,
     unless `attainable(x)` gives others as the first that exist from x on; `cmlmc` uses those.
+
+    With several `directions`, both functions get a tuple of levels, and the default cost is
+    2**sum(levels).
     """
 
     function: LevelFunction
@@ -33,7 +36,7 @@ class FunctionModel:
     quantity_names: Sequence[str] | None = None
     max_level: int | None = None
     attainable: Callable[[float], float] = math.ceil
-    directions = 1
+    directions: int = 1
 
     @property
     def hints(self) -> Hints:
@@ -43,7 +46,9 @@ class FunctionModel:
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
         values = []
-        for (level,), same in zip(indices, shared(draws, len(indices)), strict=True):
+        for level, same in zip(
+            map(self._argument, indices), shared(draws, len(indices)), strict=True
+        ):
             value = np.asarray(self.function(level, same), dtype=float)
             if value.ndim not in (1, 2) or len(value) != draws.samples:
                 raise InputError(
@@ -56,7 +61,10 @@ class FunctionModel:
         return np.stack(values, axis=1)
 
     def work(self, indices: Sequence[Index]) -> float:
-        return sum(self.cost(level) if self.cost else 2.0**level for (level,) in indices)
+        return sum(self.cost(self._argument(x)) if self.cost else 2.0 ** sum(x) for x in indices)
+
+    def _argument(self, index: Index) -> Any:
+        return index if self.directions > 1 else index[0]
 
 
 def as_model(model: Model | LevelFunction) -> Model:

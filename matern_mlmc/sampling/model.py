@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from matern_mlmc.arrays import Floats
+from matern_mlmc.errors import integer
 from matern_mlmc.sampling.draws import Draws
 
 # A resolution: one level for each direction. Levels are whole unless `Hints.attainable` says more.
@@ -21,7 +22,10 @@ class Model(Protocol):
     A model may also have an attribute `hints`, of the class `Hints`.
     """
 
-    directions: int  # 1 for levels
+    @property
+    def directions(self) -> int:
+        """1 for levels. A plain attribute will do."""
+        ...
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
         """Quantities of shape (samples, len(indices), quantities)."""
@@ -67,6 +71,10 @@ class Hints:
     # What the field's truncation at an index may change of a quantity, as a share of it.
     truncation: Callable[[Index], float] = lambda index: 0.0
     warnings: Sequence[str] = ()  # read at the end too, so a list may grow during a run
+
+
+def directions_of(model: Model) -> int:
+    return integer("a model's directions", getattr(model, "directions", 1), least=1)
 
 
 def hints_of(model: Model) -> Hints:

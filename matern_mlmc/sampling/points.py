@@ -186,7 +186,7 @@ def _default_vector() -> Digits:
 
 @dataclass(frozen=True)
 class Sobol(PointSet):
-    """SciPy's scrambled Sobol' points, in this many `dimensions`."""
+    """SciPy's Sobol' points, scrambled, in this many `dimensions`."""
 
     dimensions: int = 256
 
@@ -207,27 +207,22 @@ class Sobol(PointSet):
         return f"sobol-{self.dimensions}"
 
     def randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
-        from scipy.stats import qmc  # slow to import
-
-        engines = [qmc.Sobol(self.dimensions, seed=each) for each in rng.spawn(shifts)]
-
-        def advance(skip: int) -> Digits:
-            rows = [(each.fast_forward(skip) if skip else each).random(1)[0] for each in engines]
-            return np.ldexp(rows, BITS).astype(np.uint64)
-
-        # SciPy's points have 30 bits, and follow one another by the exclusive or with a column.
-        # With the columns in hand, any point can be had without running through those before it.
-        origins = advance(0)
+        """Matoušek's linear scrambling and a digital shift. SciPy's own takes 12 ms for each copy,
+        which is most of a short run with many terms."""
+        origins = rng.integers(1 << BITS, size=(shifts, self.dimensions), dtype=np.uint64)
+        images: list[Digits] = []  # of each leading digit: itself, and random ones after it
         columns: list[Digits] = []
-        fill = rng.integers(1 << (BITS - 30), size=origins.shape, dtype=np.uint64)
 
         def coordinates(points: Digits, copies: Digits, dimensions: slice) -> Digits:
-            while len(columns) < int(points.max()).bit_length():
-                done = 1 << len(columns)  # point 2^(b+1) − 1 is the origin with column b alone
-                columns.append(advance(done - 1) ^ origins)
+            while (known := len(columns)) < int(points.max()).bit_length():
+                digit = 1 << (BITS - 1 - known)
+                images.append(rng.integers(digit, 2 * digit, size=origins.shape, dtype=np.uint64))
+                plain = _sobol_column(self.dimensions, known)
+                parts = [x * (plain >> (BITS - 1 - i) & 1) for i, x in enumerate(images)]
+                columns.append(np.bitwise_xor.reduce(parts))
             first, last = int(points.min()), int(points.max())
             low = (first ^ last).bit_length()  # the bits in which these points differ
-            table = (origins | fill)[None, :, dimensions]
+            table = origins[None, :, dimensions]
             for bit in range(low, last.bit_length()):
                 table = table ^ columns[bit][:, dimensions] if first >> bit & 1 else table
             if 1 << low > 4 * len(points):  # they straddle a power of two: a table would be vast
@@ -239,6 +234,15 @@ class Sobol(PointSet):
             return table[points % (1 << low), copies]
 
         return coordinates
+
+
+@functools.lru_cache(maxsize=64)
+def _sobol_column(dimensions: int, bit: int) -> Digits:
+    """A point is the exclusive or of its number's bits' columns. SciPy counts in Gray's code."""
+    from scipy.stats import qmc  # slow to import
+
+    engine = qmc.Sobol(dimensions, scramble=False).fast_forward((2 << bit) - 1)
+    return np.ldexp(engine.random(1)[0], BITS).astype(np.uint64)
 
 
 def power_of_two_above(count: float) -> int:

@@ -1,0 +1,98 @@
+"""The statement of a flow problem, checked as far as it can be without a discretisation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from matern_mlmc.errors import InputError, sequence
+from matern_mlmc.quantities import Point, Quantity, Robin, Well
+from matern_mlmc.spatial import ByPosition, ByRegion, Datum
+
+type Key = str | int
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Checked data by boundary. The key None is all of the outline that has no other condition."""
+
+    heads: dict[Key | None, Datum]
+    inflows: dict[Key, Datum]
+    leaks: dict[Key, tuple[Datum, Datum]]  # conductance and head
+
+    @classmethod
+    def of(
+        cls,
+        dirichlet: ByPosition | Mapping[Key, ByPosition] | None,
+        neumann: Mapping[Key, ByPosition] | None,
+        robin: Mapping[Key, Robin] | None,
+    ) -> "Conditions":
+        for name, table in [("neumann", neumann), ("robin", robin)]:
+            if not isinstance(table, Mapping | None):
+                raise InputError(f"{name} must be a table by boundary, not {table!r}")
+        heads: dict[Key | None, Datum] = {}
+        if isinstance(dirichlet, Mapping):
+            heads = {k: Datum(f"the dirichlet value of {k!r}", x) for k, x in dirichlet.items()}
+        elif dirichlet is not None:
+            heads = {None: Datum("dirichlet", dirichlet)}
+        inflows = {k: Datum(f"the neumann value of {k!r}", x) for k, x in (neumann or {}).items()}
+        leaks = {}
+        for key, leak in (robin or {}).items():
+            if not isinstance(leak, Robin):
+                raise InputError(f"the robin value of {key!r} must be a Robin, not {leak!r}")
+            conductance = Datum(f"the conductance of {key!r}", leak.conductance, least=0)
+            leaks[key] = conductance, Datum(f"the head of {key!r}", leak.head)
+        return cls(heads, inflows, leaks)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """The arguments that `Diffusion` describes."""
+
+    dimension: int
+    quantities: Mapping[str, Quantity]
+    dirichlet: ByPosition | Mapping[Key, ByPosition] | None
+    neumann: Mapping[Key, ByPosition] | None
+    robin: Mapping[Key, Robin] | None
+    source: ByRegion
+    wells: Sequence[Well]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.quantities, Mapping):
+            raise InputError(f"quantities must be a dict by name, not {self.quantities!r}")
+        object.__setattr__(self, "quantities", dict(self.quantities))
+        object.__setattr__(self, "wells", sequence("wells", self.wells))
+        self.conditions()
+        if not all(isinstance(well, Well) for well in self.wells):
+            raise InputError(f"wells must be a list of Well, not {self.wells!r}")
+        for name, quantity in self.quantities.items():
+            at_well = isinstance(quantity, Point) and quantity.at in [w.at for w in self.wells]
+            if at_well and self.dimension > 1:
+                raise InputError(
+                    f"the quantity {name!r}: the head at a point well is infinite. Draw the well "
+                    "as a hole of its radius"
+                )
+
+    def conditions(self) -> Conditions:
+        return Conditions.of(self.dirichlet, self.neumann, self.robin)
+
+    def data(self) -> dict[str, object]:
+        """For a store's description."""
+        sides = {"dirichlet": self.dirichlet, "neumann": self.neumann, "robin": self.robin}
+        return {**sides, "source": self.source, "wells": self.wells, "quantity": self.quantities}
+
+
+HEADS_CLASH = (
+    "Boundaries with different heads meet. The head there is their average, and the flux through "
+    "them has no finite limit as the mesh is refined."
+)
+
+
+def no_flow(boundary: Key) -> str:
+    return f"No condition is set on {boundary!r}, so the flux there is zero."
+
+
+def not_unique(boundaries: Sequence[str]) -> InputError:
+    return InputError(
+        "there is no Dirichlet boundary, so the solution is not unique. Set dirichlet to one "
+        "number for the whole boundary, or give dirichlet, or robin with a positive "
+        f"conductance, for some of: {', '.join(boundaries)}"
+    )

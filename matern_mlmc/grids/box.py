@@ -1,0 +1,69 @@
+"""A flow problem on a box, with its conditions by side."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.errors import InputError, unknown
+from matern_mlmc.flow import Flow, Key
+from matern_mlmc.geometry.generated import Corners
+from matern_mlmc.grids.axis import Axis
+from matern_mlmc.spatial import Datum
+
+
+class Side(NamedTuple):
+    axis: int
+    end: int  # 0 or 1
+
+    @property
+    def name(self) -> str:
+        return "xyz"[self.axis] + ("min", "max")[self.end]
+
+    @property
+    def inwards(self) -> int:
+        return 1 - 2 * self.end
+
+
+class Box:
+    """`centred` chooses finite volumes, and otherwise finite differences."""
+
+    def __init__(self, corners: Corners, flow: Flow, *, centred: bool) -> None:
+        self.lower, self.extents = np.array(corners[0]), np.subtract(corners[1], corners[0])
+        self.centred, self.dimension = centred, len(self.lower)
+        self.sides = [Side(axis, end) for axis in range(self.dimension) for end in (0, 1)]
+        self.source, self.wells = Datum("source", flow.source), flow.wells
+        conditions = flow.conditions()
+        self.inflows = {self.side(key): x for key, x in conditions.inflows.items()}
+        self.leaks = {self.side(key): x for key, x in conditions.leaks.items()}
+        self.heads = {self.side(key): x for key, x in conditions.heads.items() if key is not None}
+        for side in self.sides:
+            count = sum(side in each for each in (self.heads, self.inflows, self.leaks))
+            if count > 1:
+                raise InputError(f"the boundary {side.name!r} has two conditions")
+            if not count and None in conditions.heads:
+                self.heads[side] = conditions.heads[None]
+
+    def side(self, key: Key) -> Side:
+        named = {side.name: side for side in self.sides}
+        if key not in named:
+            raise unknown("boundary", key, named)
+        return named[str(key)]
+
+    def axes(self, cells: Sequence[int]) -> tuple[Axis, ...]:
+        return tuple(
+            Axis(length, count, self.centred, (Side(i, 0) in self.heads, Side(i, 1) in self.heads))
+            for i, (length, count) in enumerate(zip(self.extents.tolist(), cells, strict=True))
+        )
+
+    def offsets(self, point: Sequence[float]) -> Floats:
+        """From the lower corner."""
+        if len(point) != self.dimension:
+            raise InputError(f"{point} must have {self.dimension} coordinates, as the domain")
+        return np.array(point) - self.lower
+
+    def doubts(self) -> list[str]:
+        data = [self.source, *self.heads.values(), *self.inflows.values()]
+        data += [datum for pair in self.leaks.values() for datum in pair]
+        return [doubt for datum in data for doubt in datum.doubts()]

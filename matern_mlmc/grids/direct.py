@@ -1,0 +1,64 @@
+"""A network as a sparse matrix, for the solvers that take any."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.batched.cholesky import Cholesky
+from matern_mlmc.batched.solvers import VaryingSolver
+from matern_mlmc.batched.sparse import LinearMap, Pattern
+from matern_mlmc.grids.network import Network
+
+
+class Matrix:
+    """Linear maps from the links to the entries and the right-hand side."""
+
+    def __init__(self, network: Network) -> None:
+        unknowns, links = network.unknowns, len(network.axes) * network.size
+        count, numbers = len(unknowns), np.full(network.size, -1)
+        numbers[unknowns] = np.arange(count)
+        ways = [(axis, sign) for axis in range(len(network.axes)) for sign in (-1, 1)]
+        link = np.concatenate([network.link(unknowns, *way) for way in ways])
+        other = np.concatenate([unknowns + sign * network.stride(axis) for axis, sign in ways])
+        row, inner = np.tile(np.arange(count), len(ways)), numbers[other] >= 0
+
+        keys = np.concatenate([row * (count + 1), (row * count + numbers[other])[inner]])
+        keys, entries = np.unique(keys, return_inverse=True)
+        signs = np.concatenate([np.ones(len(row)), -np.ones(inner.sum())])
+        places = entries, np.concatenate([link, link[inner]])
+        self._entries = LinearMap(sp.coo_array((signs, places), shape=(len(keys), links)))
+        self._pattern = Pattern.of(sp.csr_array((np.ones(len(keys)), np.divmod(keys, count))))
+        pulls = network.heads[other[~inner]], (row[~inner], link[~inner])
+        self._loads = LinearMap(sp.coo_array(pulls, shape=(count, links)), network.loads[unknowns])
+        spread = sp.eye_array(network.size, format="csc")[:, unknowns]
+        self._heads = LinearMap(spread, np.where(numbers < 0, network.heads, 0))
+        self._cholesky: Cholesky | None = None
+
+    def factorised(self, links: Floats) -> Floats:
+        """A batch of heads, by Cholesky's method."""
+        self._cholesky = self._cholesky or Cholesky(self._pattern)
+        return self._heads(self._cholesky.solve(self._entries(links), self._loads(links)))
+
+    def persist(self, links: Floats) -> Floats:
+        """For one pack of links: by algebraic multigrid if it is large, and failing that by LU."""
+        entries, loads = self._entries(links[None]), self._loads(links[None])
+        finite = np.flatnonzero(np.isfinite(entries[0]).all(axis=0))
+        heads = np.full_like(loads, np.nan)
+        if len(finite):
+            heads = VaryingSolver(self.sparse(entries[0, :, finite[0]]))(entries, loads)
+        for lane in finite[~np.isfinite(heads[0]).all(axis=0)[finite]]:
+            try:
+                factor = splu(self.sparse(entries[0, :, lane]).tocsc())
+            except RuntimeError:  # it is singular, and the sample is reported
+                continue
+            heads[0, :, lane] = factor.solve(loads[0, :, lane])
+        return self._heads(heads)[0]
+
+    def sparse(self, entries: Floats) -> sp.csr_array:
+        return sp.csr_array((entries.copy(), self._pattern.columns, self._pattern.starts))
+
+    def system(self, links: Floats, lane: int) -> tuple[sp.csr_array, Floats]:
+        """One sample's matrix and right-hand side, from a pack of links."""
+        entries, loads = (each(links[None])[0, :, lane] for each in (self._entries, self._loads))
+        return self.sparse(entries), loads.copy()

@@ -1,0 +1,231 @@
+"""Flow through an uncertain box, on grids, as a `Model` with one direction for each axis."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict, Unpack
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.batched.lanes import to_batch
+from matern_mlmc.batched.threads import alone
+from matern_mlmc.errors import InputError, about, choice, integer, known_options, number, vector
+from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve
+from matern_mlmc.fields.matern import Matern
+from matern_mlmc.fields.on_grids import Cells, ExactField, ExpandedField, GridField, vertices
+from matern_mlmc.fields.turned import TurnedField
+from matern_mlmc.flow import Flow
+from matern_mlmc.geometry.generated import require_coarse
+from matern_mlmc.geometry.hierarchy import check_box
+from matern_mlmc.grids.box import Box
+from matern_mlmc.grids.multigrid import Axes
+from matern_mlmc.grids.network import CORNERS, Network
+from matern_mlmc.grids.outputs import Output, output_of
+from matern_mlmc.grids.solving import Solver
+from matern_mlmc.quantities import Quantity, Robin, Well
+from matern_mlmc.sampling.description import A_FUNCTION, describe
+from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.sampling.model import Hints, Index
+from matern_mlmc.spatial import ByPosition
+
+DISCRETISATIONS = ["finite-volume", "finite-difference"]
+_CHUNK_CELLS = 1 << 15  # cells × samples in hand at once, which fits a cache
+_BYTES_AT_REST = 3e8
+
+
+class GridOptions(TypedDict, total=False):
+    discretisation: str
+    coarsest_size: float | Sequence[float] | None
+    sampler: str | KarhunenLoeve
+    random_anisotropy: Sequence[float] | None
+    random_angle: Sequence[float] | None
+    solver: str
+    cycle: str
+
+
+class GridDiffusion:
+    """The model of `Diffusion` on a box's regular grids. Index (i, j, k) has 2^i times the coarsest
+    grid's cells along x, and so on. Multilevel estimators refine all axes together.
+
+    Args:
+        box: its lower and upper corner. The sides are xmin, xmax, ymin, and so on.
+        field, quantities, dirichlet, neumann, robin, source, wells: as for `Diffusion`.
+        discretisation: "finite-volume" (the default) or "finite-difference".
+        coarsest_size: the widest that the coarsest cells may be, or that for each axis. Their
+            numbers are powers of two.
+        sampler: "circulant" (the default), "kl" or a `KarhunenLoeve`.
+        random_anisotropy: the range of a uniform η. The field's first length is multiplied by √η.
+        random_angle: the range of a uniform angle, in degrees, that is added to the field's.
+        solver: "direct", "multigrid", or in 2D "msg". By default, the fastest for each grid.
+        cycle: multigrid's, "V" (the default) or "W".
+    """
+
+    def __init__(
+        self,
+        box: Sequence[Sequence[float]],
+        field: Matern,
+        *,
+        quantities: Mapping[str, Quantity],
+        dirichlet: ByPosition | Mapping[str | int, ByPosition] | None = None,
+        neumann: Mapping[str | int, ByPosition] | None = None,
+        robin: Mapping[str | int, Robin] | None = None,
+        source: ByPosition = 0.0,
+        wells: Sequence[Well] = (),
+        **options: Unpack[GridOptions],
+    ) -> None:
+        known_options(options, GridOptions)
+        if not isinstance(field, Matern):
+            raise InputError(f"the field must be a Matern, not {field!r}")
+        if not isinstance(box, list | tuple | np.ndarray):
+            raise InputError("a grid needs a box, as two corners; use Diffusion on other domains")
+        corners = check_box(box)
+        flow = Flow(len(corners[0]), quantities, dirichlet, neumann, robin, source, wells)
+        if not flow.quantities:
+            raise InputError("name at least one quantity")
+        self.__setstate__((corners, field, flow, options))
+
+    def __getstate__(self) -> tuple[Any, ...]:
+        """A worker gets what the model was made from, and sets up its own grids."""
+        return self._recipe
+
+    def __setstate__(self, recipe: tuple[Any, ...]) -> None:
+        corners, field, flow, options = self._recipe = recipe
+        kind = choice(
+            "discretisation", options.get("discretisation", "finite-volume"), DISCRETISATIONS
+        )
+        self._box = box = Box(corners, flow, centred=kind == "finite-volume")
+        self.directions, self._quantities = box.dimension, flow.quantities
+        self._coarsest = _coarsest(box.extents, options.get("coarsest_size"))
+        self._warnings: list[str] = []
+        self._warn(*box.doubts(), *(x for datum in field.data() for x in datum.doubts()))
+        solver, cycle = options.get("solver", "auto"), options.get("cycle", "V")
+        self._solver = Solver(box.dimension, solver, cycle, self._warn)
+        self._grid, self._moments = functools.cache(self._set_up), functools.cache(self._scaling)
+        with alone():
+            self._field, sampling = self._make_field(field, options)
+            self._prepare([(0,) * box.dimension])
+        deviation = CORNERS * float(np.max(self._moments(self._coarsest)[1]))
+        decay, details = self._field.decay, self._field.details
+        layout = {"box": corners, "discretisation": kind, "cells": self._coarsest}
+        description = describe("", {"field": field, **sampling, **layout, **flow.data()})
+        self.hints = Hints(
+            description=description,
+            fully_described=A_FUNCTION not in description.values(),
+            quantity_names=list(flow.quantities),
+            trusted_level=self._trusted_level() if deviation else 0,
+            order=min(field.smoothness + 1, 2.0) if deviation and decay is None else 2.0,
+            deterministic=field.data()[1].constant == 0,
+            prepare=self._prepare,
+            decay=None if decay is None or not deviation else (deviation * decay).tolist(),
+            details=lambda index: details,
+            truncation=lambda index: (1 - details.get("captured_variance", 1)) * deviation**2 / 2,
+            setup_samples=100,
+            block_work=1e8,
+            memory=self._memory,
+            cells=lambda index: math.prod(self._cells(index)),
+            solver=f"{kind}, {self._solver.name}".removesuffix(", auto"),
+            warnings=self._warnings,
+        )
+
+    def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        finest, grids = self._prepare(indices), [self._cells(index) for index in indices]
+        chunk = 8 * max(_CHUNK_CELLS // 8 // math.prod(n + 2 for n in finest), 1)
+        with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
+            fields = self._field.sample(finest, draws, chunk)
+            return np.concatenate([self._values(grids, finest, each) for each in fields])
+
+    def work(self, indices: Sequence[Index]) -> float:
+        """In about nanoseconds."""
+        solves = sum(self._solver.work(self._cells(index)) for index in indices)
+        return solves + self._field.burden(self._finest(indices))[0]
+
+    def _values(self, grids: Sequence[Cells], finest: Cells, unit_fields: Floats) -> Floats:
+        """From coarse to fine, so that each solve starts from those before."""
+        roots, solved, values = self._roots(finest, unit_fields), dict[Axes, Floats](), {}
+        for cells in sorted(set(grids)):
+            network, outputs = self._grid(cells)
+            links = network.links(roots, finest)
+            heads = solved[network.axes] = self._solver(network, links, solved)
+            values[cells] = [output(links, heads).ravel() for output in outputs]
+        return np.transpose([values[cells] for cells in grids], (2, 0, 1))[: len(unit_fields)]
+
+    def _roots(self, cells: Cells, unit_fields: Floats) -> Floats:
+        (mean, deviation), roots = self._moments(cells), to_batch(unit_fields)
+        roots *= deviation
+        roots += mean
+        return np.exp(roots, out=roots)
+
+    def _scaling(self, cells: Cells) -> list[Floats]:
+        """The mean and standard deviation of Z / CORNERS, as columns."""
+        field, points = self._field.field, self._box.lower[None]
+        if None in (datum.constant for datum in field.data()):
+            points = points + vertices(cells, self._box.extents)
+        return [each[:, None] / CORNERS for each in field.moments_at(points)]
+
+    def _cells(self, index: Index) -> Cells:
+        if len(index) != self.directions:
+            raise InputError(
+                f"an index has a level for each of {self.directions} axes, not {index}"
+            )
+        return tuple(n << integer("a level", x) for n, x in zip(self._coarsest, index, strict=True))
+
+    def _finest(self, indices: Sequence[Index]) -> Cells:
+        return self._cells(tuple(map(max, zip(*indices, strict=True))))
+
+    def _prepare(self, indices: Sequence[Index]) -> Cells:
+        with alone():
+            self._field.prepare(finest := self._finest(indices))
+            for index in indices:
+                self._grid(self._cells(index))
+        return finest
+
+    def _set_up(self, cells: Cells) -> tuple[Network, list[Output]]:
+        network, outputs = Network(self._box, cells, self._warn), []
+        for name, quantity in self._quantities.items():
+            with about(f"the quantity {name!r}"):
+                outputs.append(output_of(quantity, network))
+        return network, outputs
+
+    def _make_field(self, field: Matern, options: GridOptions) -> tuple[GridField, dict[str, Any]]:
+        """With what describes it."""
+        sampler, extents = options.get("sampler", "circulant"), self._box.extents
+        if not isinstance(sampler, KarhunenLoeve):
+            name = choice("sampler on a grid", sampler, ["circulant", "kl"])
+            sampler = KarhunenLoeve() if name == "kl" else name
+        ranges = options.get("random_anisotropy"), options.get("random_angle")
+        facts = {"sampler": sampler, "random_anisotropy": ranges[0], "random_angle": ranges[1]}
+        if all(each is None for each in ranges):
+            if isinstance(sampler, KarhunenLoeve):
+                return ExpandedField(field, extents, sampler), facts
+            return ExactField(field, extents, self._coarsest), facts
+        if isinstance(sampler, KarhunenLoeve):
+            raise InputError("a random anisotropy or angle needs the circulant sampler")
+        return TurnedField(field, extents, self._coarsest, ranges, self._warn), facts
+
+    def _memory(self, indices: Sequence[Index]) -> float:
+        finest = self._finest(indices)
+        return _BYTES_AT_REST + self._solver.memory(finest) + self._field.burden(finest)[1]
+
+    def _trusted_level(self) -> int:
+        """The first whose coarser partner has two cells across the field's range on each axis."""
+        field = self._field.shortest
+        ranges = 1 / np.linalg.norm(np.linalg.inv(field.axes(self.directions)), axis=0)
+        ranges *= math.sqrt(8 * max(field.smoothness, 0.5))
+        excess = (2 * self._box.extents / self._coarsest / ranges).max()
+        return max(math.ceil(math.log2(excess) - 1e-9), 0) + 1
+
+    def _warn(self, *messages: str) -> None:
+        self._warnings += [each for each in dict.fromkeys(messages) if each not in self._warnings]
+
+
+def _coarsest(extents: Floats, size: object) -> Cells:
+    if size is None:
+        sizes = np.exp(np.log(extents).mean()) / (8 if len(extents) == 1 else 4)
+    elif isinstance(size, list | tuple | np.ndarray):
+        if len(sizes := np.array(vector("coarsest_size", size, above=0))) != len(extents):
+            raise InputError(f"coarsest_size must be one number or {len(extents)}, not {size}")
+    else:
+        sizes = number("coarsest_size", size, above=0)
+    require_coarse(extents / sizes * np.min(sizes), float(np.min(sizes)))
+    return tuple(2 ** max(math.ceil(math.log2(n) - 1e-9), 1) for n in extents / sizes)

@@ -1,0 +1,174 @@
+"""A flow problem on one grid: the conductances of its links, its loads and its fixed heads."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store
+from matern_mlmc.errors import InputError, about
+from matern_mlmc.flow import HEADS_CLASH, not_unique
+from matern_mlmc.geometry.validation import where
+from matern_mlmc.grids.axis import Axis
+from matern_mlmc.grids.box import Box, Side
+
+CORNERS = 8  # a link's conductivity is a product over so many vertices, some of them repeated
+
+
+def outer(factors: Sequence[Floats]) -> Floats:
+    return functools.reduce(np.multiply.outer, factors)
+
+
+class Network:
+    """A link's conductivity is the geometric mean of that at its vertices: its two ends for finite
+    differences, and the corners of the face that it crosses for finite volumes.
+
+    Attributes:
+        nodes: their numbers, in the grid's shape.
+        heads: those of the ghosts, and elsewhere their mean.
+        loads: the flow in at each node.
+        fixed: on how many Dirichlet sides each node lies.
+    """
+
+    def __init__(self, box: Box, cells: Sequence[int], warn: Callable[..., None]) -> None:
+        self.box, self.axes, self.warn = box, box.axes(cells), warn
+        shape = [axis.size for axis in self.axes]
+        self.size = math.prod(shape)
+        self.nodes = np.arange(self.size, dtype=np.int32).reshape(shape)
+        self.first = int(self.nodes[(1,) * len(shape)])  # of the unknowns
+        self.ghosts = np.setdiff1d(self.nodes, self.unknowns, assume_unique=True)
+        self.loads = self._sources()
+        self.heads, self.fixed = np.zeros(self.size), np.zeros(self.size, np.int8)
+        self._leaks: list[tuple[Ints, Floats]] = []
+        self.inflows: dict[Side, float] = {}
+
+        anchors = [self._fix(), *map(self._leak, box.leaks)]
+        if not any(map(len, anchors)):
+            raise not_unique([side.name for side in box.sides])
+        self.heads[self.unknowns] = self.heads[np.concatenate(anchors)].mean()
+        for side, datum in box.inflows.items():
+            nodes, areas = self.layer(side)
+            flows = areas * datum.at(self.points(nodes))
+            self.loads[nodes + side.inwards * self.stride(side.axis)] += flows
+            self.inflows[side] = float(flows.sum())
+        self._tables = functools.cache(self._vertex_tables)
+
+    @property
+    def _centred(self) -> bool:
+        return self.axes[0].centred
+
+    @property
+    def unknowns(self) -> Ints:
+        return self.nodes[(slice(1, -1),) * len(self.axes)].ravel()
+
+    def stride(self, axis: int) -> int:
+        return math.prod(self.nodes.shape[axis + 1 :])
+
+    def link(self, nodes: Ints, axis: int, direction: int) -> Ints:
+        """The numbers of the links from some nodes to their neighbours, at +1 or −1."""
+        return axis * self.size + nodes - (direction < 0) * self.stride(axis)
+
+    def points(self, nodes: Ints) -> Floats:
+        places = zip(self.axes, np.unravel_index(nodes, self.nodes.shape), strict=True)
+        return self.box.lower + np.stack([axis.places[i] for axis, i in places], axis=-1)
+
+    def layer(self, side: Side) -> tuple[Ints, Floats]:
+        """A side's ghosts, and the areas that they stand for."""
+        picks = [axis.with_heads for axis in self.axes]
+        widths = [axis.widths[axis.with_heads] for axis in self.axes]
+        picks[side.axis], widths[side.axis] = slice(-1, None) if side.end else slice(1), np.ones(1)
+        return self.nodes[tuple(picks)].ravel(), outer(widths).ravel()
+
+    def weights_at(self, point: Sequence[float], order: int) -> tuple[Ints, Floats]:
+        """The nodes and weights of the polynomial interpolation at a point."""
+        offsets = self.box.offsets(point)
+        if (np.abs(offsets / self.box.extents - 0.5) > 0.5 + 1e-9).any():
+            raise InputError(f"the point {where(np.array(point))} is outside the domain")
+        rows = [a.interpolation(x[None], order) for a, x in zip(self.axes, offsets, strict=True)]
+        nodes = self.nodes[np.ix_(*(row.indices for row in rows))]
+        return nodes.ravel(), outer([row.data for row in rows]).ravel()
+
+    def links(self, roots: Floats, finest: Sequence[int]) -> Floats:
+        """A batch of conductances, from exp(Z / CORNERS) at the vertices of a grid of `finest`
+        cells."""
+        links = empty(len(roots), len(self.axes) * self.size, LANES)
+        for axis, tables in enumerate(self._tables(tuple(finest))):
+            _conductances(*tables, roots, links, axis * self.size)
+        for places, leaks in self._leaks:
+            inner = 1 / links[:, places] if self._centred else 0  # half a cell's resistance
+            links[:, places] = leaks[:, None] / (1 + leaks[:, None] * inner)
+        return links
+
+    def _sources(self) -> Floats:
+        source, loads = self.box.source, outer([axis.widths for axis in self.axes]).ravel()
+        if source.constant is None:
+            nodes = np.flatnonzero(loads)
+            loads[nodes] *= source.at(self.points(nodes))
+        else:
+            loads *= source.constant
+        for well in self.box.wells:
+            with about("a well"):
+                nodes, weights = self.weights_at(well.at, 2)
+            loads[nodes] += well.rate * weights
+        return loads
+
+    def _fix(self) -> Ints:
+        layers = {side: self.layer(side)[0] for side in self.box.heads}
+        values = {side: self.box.heads[side].at(self.points(x)) for side, x in layers.items()}
+        for side, nodes in layers.items():
+            self.heads[nodes] += values[side]
+            self.fixed[nodes] += 1
+        self.heads /= np.maximum(self.fixed, 1)
+        close = 1e-9 * np.abs(self.heads).max()
+        if any((np.abs(self.heads[x] - values[side]) > close).any() for side, x in layers.items()):
+            self.warn(HEADS_CLASH)
+        return np.flatnonzero(self.fixed)
+
+    def _leak(self, side: Side) -> Ints:
+        (nodes, areas), (conductance, head) = self.layer(side), self.box.leaks[side]
+        nodes, areas = nodes[areas > 0], areas[areas > 0]
+        leaks = areas * conductance.at(self.points(nodes))
+        self.heads[nodes] = head.at(self.points(nodes))
+        self._leaks.append((self.link(nodes, side.axis, side.inwards), leaks))
+        return nodes[leaks > 0]
+
+    def _vertex_tables(self, finest: tuple[int, ...]) -> list[tuple[tuple, tuple]]:
+        """For each axis's links, and along each of three axes: their vertices' offsets in the
+        finest grid, and their factors of area over length."""
+        tables = []
+        for along in range(len(self.axes)):
+            offsets, factors = [np.zeros((2, 1), np.int64)] * 3, [np.ones(1)] * 3
+            for i, axis in enumerate(self.axes):
+                step = finest[i] // axis.cells * math.prod(n + 1 for n in finest[i + 1 :])
+                place = i - len(self.axes)
+                offsets[place] = step * axis.vertices(of_links=i == along)
+                factors[place] = self._inverse_lengths(axis, i) if i == along else axis.widths
+            tables.append((tuple(offsets), tuple(factors)))
+        return tables
+
+    def _inverse_lengths(self, axis: Axis, number: int) -> Floats:
+        lengths = np.append(np.diff(axis.places), 0)
+        for end in (0, 1):
+            lengths[-2 * end] *= axis.fixed[end] or Side(number, end) in self.box.leaks
+        return np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+
+
+@kernel
+def _conductances(offsets: tuple, factors: tuple, roots: Floats, links: Floats, start: int) -> None:
+    (x, y, z), (along_x, along_y, along_z) = offsets, factors
+    for pack in range(len(roots)):
+        values, out, place = roots[pack], links[pack], start
+        for i in range(len(along_x)):
+            for j in range(len(along_y)):
+                a, b = x[0, i] + y[0, j], x[0, i] + y[1, j]
+                c, d = x[1, i] + y[0, j], x[1, i] + y[1, j]
+                for k in range(len(along_z)):
+                    near, far = z[0, k], z[1, k]
+                    product = load(values, a + near) * load(values, a + far)
+                    product *= load(values, b + near) * load(values, b + far)
+                    product *= load(values, c + near) * load(values, c + far)
+                    product *= load(values, d + near) * load(values, d + far)
+                    store(out, place + k, product * (along_x[i] * along_y[j] * along_z[k]))
+                place += len(along_z)
