@@ -113,7 +113,8 @@ def volumes():
         flow, cells = model(3, 4), tuple(4 << level for level in index)
         ours = seconds(flow.evaluate, [index], mm.RandomDraws(8)) / 8
         by_amg, systems = others(flow, [cells])
-        times = [f"{1e3 * x:.3g}" for x in (ours, by_amg, by_petsc := seconds(by_gamg, systems))]
+        by_petsc = seconds(by_gamg, systems)
+        times = [f"{1e3 * x:.3g}" for x in (ours, by_amg, by_petsc)]
         rows.append(["×".join(map(str, cells)), *times, f"{min(by_amg, by_petsc) / ours:.1f}"])
     print(table(["cells", "our whole sample, ms", "PyAMG", "GAMG", "ratio"], rows), flush=True)
 

@@ -108,7 +108,8 @@ def main(full=False):
     factors, found = cycles(cases, 100 if full else 16), {}
     for name in QUANTITIES if full else ["Q1"]:
         found[name] = rates(name, *((4 if name == "Q1" else 3, 1000) if full else (3, 100)))
-        recycling(name, found[name], *((0.005, range(4)) if full else (0.05, [0])))
+        if full:
+            recycling(name, found[name], 0.03, range(4))
     return factors, found
 
 

@@ -5,10 +5,12 @@ import continuation_pde
 import continuation_sde
 import higher_order
 import matplotlib.image
+import multi_index
 import own_equation
 import own_function
 import pytest
 import quasi_monte_carlo
+import semi_coarsening
 import white_noise
 from conftest import ROOT
 
@@ -98,3 +100,16 @@ def test_a_direct_and_an_iterative_solver_agree_on_random_coefficients():
     )
     assert direct == pytest.approx(iterative, rel=1e-6)
     assert direct.std(axis=0).min() > 0.01
+
+
+def test_the_msg_papers_problem():
+    factors, rates = semi_coarsening.main()
+    worst = {name: each.max() for (_, name), each in factors.items()}
+    assert worst["MSG, averaged"] < 0.15 < worst["MSG"] < 0.5
+    assert worst["MSG, averaged"] < worst["MG, averaged"]
+    assert rates["Q1"][1] == pytest.approx(2, abs=0.5)  # the strong error is of first order
+
+
+def test_miqmc_has_the_best_rate_on_a_smooth_field():
+    rates = {method: x for (_, _, method), x in multi_index.main().items()}
+    assert rates["miqmc"] > 0.92 > rates["mimc"]

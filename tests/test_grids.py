@@ -198,7 +198,7 @@ def covariance(values, inputs):
 @pytest.mark.parametrize("cells", [(4, 8), (32, 32)])
 def test_the_field_is_exact_at_the_vertices(cells):
     field, extents = mm.Matern(smoothness=1, length=[0.2, 0.4], angle=20), np.array([1, 2.0])
-    inputs, values = ExactField(field, extents, cells).prepare(cells)
+    inputs, values = ExactField(field, extents).prepare(cells)
     points = vertices(cells, extents)
     error = covariance(values, inputs) - field.correlation(points[:, None] - points)
     assert np.abs(error).max() < 1e-9
@@ -207,7 +207,7 @@ def test_the_field_is_exact_at_the_vertices(cells):
 @pytest.mark.parametrize("cells", [(4, 8), (16, 16)])
 def test_a_turned_field_has_each_samples_own_covariance(cells):
     field, extents = mm.Matern(length=0.5, angle=10), np.ones(2)
-    turned = TurnedField(field, extents, cells, ([0.1, 0.5], [-30, 30]), pytest.fail)
+    turned = TurnedField(field, extents, ([0.1, 0.5], [-30, 30]), pytest.fail)
     inputs, values = turned.prepare(cells)
     inverses = turned._inverses(np.tile([0.25, 17], (inputs, 1)))
     points, own = vertices(cells, extents), mm.Matern(length=[0.25, 0.5], angle=27)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.schemes import SMALLEST_BLOCK
@@ -9,17 +11,23 @@ from matern_mlmc.sampling.schemes import SMALLEST_BLOCK
 _SETUP_BLOCKS = 1.0  # what even the smallest level takes to set up, if any does
 
 
-def sample_seconds(runner: Runner, term: Term) -> float:
+def timer(runner: Runner) -> Callable[[Term], float]:
     """The time of one sample, from the sampled term that is nearest to it in work."""
-    work = runner.work(term)
-    nearest = min(
-        sorted(runner.tallies), key=lambda t: max(runner.work(t) / work, work / runner.work(t))
-    )
-    measured = term if term in runner.tallies else nearest
-    rates = {t: max(tally.fastest, 1e-12) / runner.work(t) for t, tally in runner.tallies.items()}
-    if runner.tallies[measured].blocks == 1:  # which may have had to compile
-        return work * min(rates[measured], 4 * min(rates.values()))
-    return work * rates[measured]
+    tallies = dict(sorted(runner.tallies.items()))
+    rates = {t: max(tally.fastest, 1e-12) / runner.work(t) for t, tally in tallies.items()}
+    most = 4 * min(rates.values())  # for a first block, which may have had to compile
+    rates = {t: min(x, most) if tallies[t].blocks == 1 else x for t, x in rates.items()}
+    terms, logs = [*tallies], np.log([*map(runner.work, tallies)])
+
+    def seconds(term: Term) -> float:
+        work = runner.work(term)
+        return work * rates[term if term in rates else terms[np.abs(logs - np.log(work)).argmin()]]
+
+    return seconds
+
+
+def sample_seconds(runner: Runner, term: Term) -> float:
+    return timer(runner)(term)
 
 
 def entry_cost(runner: Runner, term: Term, cost: Callable[[Term], float]) -> float:
@@ -40,10 +48,9 @@ def cost_to(runner: Runner, targets: Mapping[Term, float], cost: Callable[[Term]
 
 def seconds_to(runner: Runner, targets: Mapping[Term, float]) -> float:
     """A forecast of the same in wall time."""
-    seconds = 0.0
+    seconds, each = 0.0, timer(runner)
     for term, target in targets.items():
         samples = max(target - runner.samples(term), 0)
         samples /= min(runner.workers, max(samples / SMALLEST_BLOCK, 1))
-        seconds += samples * sample_seconds(runner, term)
-        seconds += entry_cost(runner, term, lambda each: sample_seconds(runner, each))
+        seconds += samples * each(term) + entry_cost(runner, term, each)
     return seconds

@@ -7,7 +7,7 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats, Mask
 from matern_mlmc.estimators.index_sets import below, moved
-from matern_mlmc.estimators.trends import TREND_SAMPLES, Trend, likely_size
+from matern_mlmc.estimators.trends import SLOW, TREND_SAMPLES, Trend, likely_size
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.sampling.model import Index
 
@@ -43,14 +43,15 @@ class Decay:
         top, quantities = np.max([*known], axis=0), len(known[origin].mean)
         self.complete = bool(top.all())
         self.alpha, self.beta = np.ones((2, len(origin), quantities))
-        self._converging = np.ones(quantities, bool)
         for i, q in np.argwhere(np.outer(top, np.ones(quantities))).tolist():
             line = [moved(origin, i, level) for level in range(1, top[i] + 1)]
             own = np.array([gains[index][q] if gains else 1.0 for index in line])
             trend = Trend.fit([known[index] for index in line], q, order, own)
             self.alpha[i, q] = trend.fastest_alpha if optimistic else trend.alpha
             self.beta[i, q] = trend.beta
-            self._converging[q] &= trend.converging
+            # Where differences are mostly noise, their spread bounds their mean, and falls faster.
+            if known[line[-1]].mean[q] ** 2 < known[line[-1]].variance[q]:
+                self.alpha[i, q] = max(self.alpha[i, q], trend.beta / 2)
         self._rates = np.stack([self.alpha, self.beta], axis=1)  # on an axis
         self._mixed_rates = self._rates * (1.0 if optimistic else self._slowing())
 
@@ -113,7 +114,7 @@ class Decay:
     def doubts(self, names: Sequence[str], matters: Mask) -> Iterator[str]:
         if min(self._top) == 2:
             yield "With only two levels the rate of convergence is assumed: the bias is uncertain."
-        for q in np.flatnonzero(matters & ~self._converging).tolist():
+        for q in np.flatnonzero(matters & (self.alpha < SLOW).any(axis=0)).tolist():
             yield (
                 f"{names[q]!r} barely converges in some direction, if at all, so its error is "
                 "unreliable."

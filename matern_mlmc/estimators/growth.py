@@ -180,8 +180,9 @@ class GrowingRun(IndexRun[IndexSum]):
         def cost_over_gain(index: Index) -> float:
             if index not in ranks:
                 size, variance = total.decay.at([index])[:, 0]
-                work = self._cost(self._terms.mixed(index))
-                cost = max((demand * np.sqrt(variance * work)).max(), LEVEL_SAMPLES * work)
+                work = self._cost(term := self._terms.mixed(index))
+                least = self._runner.block(term, 0, 0).samples * work
+                cost = max((demand * np.sqrt(variance * work)).max(), least)
                 ranks[index] = cost / max(float((size * scale).max()), 1e-30)
             return ranks[index]
 

@@ -92,23 +92,24 @@ class _Run(IndexRun[RoundsSum]):
         self._tolerance.by_quantity(runner.quantity_names)
         terms = {index: self._rounds.term(index) for index in counts}
         runner.extend({terms[index]: count for index, count in counts.items()}, finish=True)
-        for index, term in terms.items():
-            self._rounds.learn(index, self._unused.take(term, counts[index]))
+        values = {index: self._unused.take(term, counts[index]) for index, term in terms.items()}
+        self._rounds.learn(map(self._rounds.differences, values, values.values()))
+        self._decay = self._fit()
         origin = self._rounds.known[self._origin]
         self._round(self._law(self._absolute(np.abs(origin.mean))), _FIRST_ROUND, finish=True)
 
-    def _decay(self, *, optimistic: bool = False) -> Decay:
+    def _fit(self, *, optimistic: bool = False) -> Decay:
         return Decay(self._rounds.known, {}, self._runner.hints.order, optimistic=optimistic)
 
     def _sum(self) -> RoundsSum:
-        return RoundsSum(self._runner, self._tolerance, self._rounds, self._decay(), self._works)
+        return RoundsSum(self._runner, self._tolerance, self._rounds, self._decay, self._works)
 
     def _trend_is_seen(self) -> bool:
         return len(self._pilot) > 1
 
     def _law(self, goal: Floats) -> Law:
         """Pr[L ≥ l] ∝ √(E[ΔQ_l²] / work), as (29) has it but for the mean, which varies with L."""
-        sizes, variances = self._decay().at(self._works)
+        sizes, variances = self._decay.at(self._works)
         sizes[0] = 0
         if self._tolerance.is_open or not (goal > 0).all():
             goal = np.sqrt((variances + sizes**2).sum(axis=0))
@@ -130,11 +131,12 @@ class _Run(IndexRun[RoundsSum]):
         stream = np.random.SeedSequence(self._runner.seed, spawn_key=(_STREAM, self._rounds.count))
         counts = law.draw(samples, np.random.default_rng(stream))
         targets = self._targets({**counts})
-        late = self._runner.seconds + seconds_to(self._runner, targets) / 2
-        if late > self._limits.max_seconds and not finish:  # set-up cannot be interrupted
-            raise OutOfTime
+        left = math.inf if finish else self._limits.max_seconds - self._runner.seconds
+        if left < math.inf and seconds_to(self._runner, targets) / 2 > left:
+            raise OutOfTime  # now, since set-up cannot be interrupted
         self._runner.extend(targets, finish=finish)
         self._rounds.add(law, counts, self._unused)
+        self._decay = self._fit()
 
     def _needed(self, total: RoundsSum, goal: Floats) -> float:
         """More samples, if they are like those so far."""
@@ -146,8 +148,8 @@ class _Run(IndexRun[RoundsSum]):
         goal = np.maximum(0.99 * tolerance, total.error / 2)
         samples = min(max(self._needed(total, goal), done / 16), done, _LARGEST_ROUND)
         targets = self._targets(law.likely(samples))
-        if total.bias_known:
-            biases = total.bias, self._decay(optimistic=True).outside(self._works)
+        if total.bias_known and (total.bias > tolerance / 4).any():
+            biases = total.bias, self._fit(optimistic=True).outside(self._works)
             top = f"all the indices that {self._terms.cause}"
             if reason := self._out_of_reach(total, tolerance, targets, biases, top):
                 return reason

@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -83,34 +84,36 @@ class Rounds:
     def standard_error(self) -> Floats:
         return np.sqrt(sum(each.count * each.variance for each in self._rounds)) / self.samples
 
-    def learn(self, index: Index, values: Floats) -> dict[Index, Floats]:
-        """Take in the values of an index's term, and return the differences that they hold."""
-        differences = {}
-        if self._recycle:  # in the order of `Term.box`, reversed
-            values = values[:, ::-1].reshape(len(values), *(n + 1 for n in index), -1)
-            for axis in range(len(index)):
-                values = np.diff(values, axis=1 + axis, prepend=0)
-            differences = {each: values[:, *each] for each in below(index)}
-        else:
-            differences[index] = np.einsum("i,siq->sq", self.term(index).signs, values)
-        for each, difference in differences.items():
-            moments = Moments.of(difference)
-            self.known[each] = self.known[each] + moments if each in self.known else moments
-        return differences
+    def differences(self, index: Index, values: Floats) -> dict[Index, Floats]:
+        """Those that the values of an index's term hold."""
+        if not self._recycle:
+            return {index: np.einsum("i,siq->sq", self.term(index).signs, values)}
+        values = values[:, ::-1].reshape(len(values), *(n + 1 for n in index), -1)
+        for axis in range(len(index)):
+            values = np.diff(values, axis=1 + axis, prepend=0)
+        return {each: values[:, *each] for each in below(index)}
+
+    def learn(self, found: Iterable[Mapping[Index, Floats]]) -> dict[Index, Moments]:
+        """Take in some differences, and return their moments."""
+        by_index = defaultdict(list)
+        for index, differences in itertools.chain.from_iterable(x.items() for x in found):
+            by_index[index].append(differences)
+        new = {index: Moments.of(np.concatenate(each)) for index, each in by_index.items()}
+        self.known |= {i: self.known[i] + x if i in self.known else x for i, x in new.items()}
+        return new
 
     def add(self, law: Law, counts: Mapping[Index, int], unused: Collected) -> None:
-        parts = []
+        found: list[dict[Index, Floats]] = []
         for top, count in counts.items():
-            total: Floats = np.zeros(1)
+            found.append({})
             for source in [top] if self._recycle else below(top):
-                differences = self.learn(source, unused.take(self.term(source), count))
-                for index, difference in differences.items():
-                    weighted = difference / law.tails[index]
-                    reached, before = self.drawn.get(index, (0, np.zeros(1)))
-                    self.drawn[index] = reached + count, before + weighted.sum(axis=0)
-                    total = total + weighted
-            parts.append(Moments.of(total))
-        self._rounds.append(sum(parts[1:], parts[0]))
+                found[-1] |= self.differences(source, unused.take(self.term(source), count))
+        samples = [np.sum([x / law.tails[i] for i, x in each.items()], axis=0) for each in found]
+        self._rounds.append(Moments.of(np.concatenate(samples)))
+        for index, new in self.learn(found).items():
+            reached, before = self.drawn.get(index, (0, np.zeros(1)))
+            weighted = new.count * new.mean / law.tails[index]
+            self.drawn[index] = reached + new.count, before + weighted
 
 
 class RoundsSum(Sum):
@@ -123,17 +126,17 @@ class RoundsSum(Sum):
         tolerance: Tolerance,
         rounds: Rounds,
         decay: Decay,
-        works: Mapping[Index, float],
+        possible: Collection[Index],
     ) -> None:
         self._indices = {rounds.terms.mixed(index): index for index in sorted(rounds.drawn)}
         super().__init__(runner, tolerance, [*self._indices])
-        self._rounds, self._decay, self._works = rounds, decay, works
+        self._rounds, self._decay = rounds, decay
         self.finest = rounds.terms.absolute(tuple(np.max([*rounds.known], axis=0).tolist()))
         self.bias_known = decay.complete
         self.mean = np.sum([self.moments(term).mean for term in self.terms], axis=0)
         self.shares = np.array([self.variance(t) / self.moments(t).count for t in self.terms])
-        unseen = decay.at(works.keys() - rounds.drawn.keys())[0].sum(axis=0)
-        self._set_errors(decay.outside(works), np.hypot(rounds.standard_error, unseen))
+        unseen = decay.at(sorted({*possible} - {*rounds.drawn}))[0].sum(axis=0)
+        self._set_errors(decay.outside(possible), np.hypot(rounds.standard_error, unseen))
 
     def _freedom(self) -> Floats:
         return np.full_like(self.mean, math.inf)
@@ -149,9 +152,11 @@ class RoundsSum(Sum):
         return self._rounds.known[self._indices[term]].variance
 
     def effort(self, term: Term) -> tuple[float, float]:
-        index = self._indices[term]
-        tally = self.runner.tallies.get(self._rounds.term(index))
-        return tally.seconds if tally else 0.0, self._works[index]
+        """Of the samples that were run for this index, shared among all that reached it."""
+        own = self._rounds.term(self._indices[term])
+        if not (tally := self.runner.tallies.get(own)):
+            return 0.0, 0.0
+        return tally.seconds, tally.samples * self.runner.work(own) / self.moments(term).count
 
     @property
     def pilot_terms(self) -> list[Term]:

@@ -20,7 +20,7 @@ _PRIOR_SPREAD = 0.5  # of α about β/2
 TREND_SAMPLES = 16  # the trend counts for this many samples in a level's variance
 _CLEAR = 2.5  # standard errors, from which a mean is told from zero
 _PREDICTION_ERROR = 0.5  # relative, of a mean predicted from the level before
-_SLOW = 0.5  # a slower rate is believed only on clear evidence
+SLOW = 0.5  # a slower rate is believed only on clear evidence
 _SLOWEST, _FASTEST = 0.1, 40
 
 
@@ -138,7 +138,7 @@ class Trend:
         alpha, spread = fit_decay(clear, relative, (beta / 2, _PRIOR_SPREAD), spans)
         # Coarse levels often converge more slowly than the fine ones will.
         fastest = min(alpha + 2 * spread + (1.0 if len(counts) <= _WINDOW else 0.0), cap)
-        floor = min(_SLOW if alpha + 2 * spread >= _SLOW else _SLOWEST, cap)
+        floor = min(SLOW if alpha + 2 * spread >= SLOW else _SLOWEST, cap)
         last = slice(-_WINDOW, None)
         scales = shapes(alpha)[last]
         alpha = min(alpha - spread / 2, order or max(2.0, beta / 2))
@@ -152,7 +152,7 @@ class Trend:
 
     @property
     def converging(self) -> bool:
-        return self.alpha >= _SLOW
+        return self.alpha >= SLOW
 
 
 def _cancelling(means: Floats, errors: Floats, levels: Floats) -> bool:

@@ -2,6 +2,7 @@
 
 import numpy as np
 import scipy.fft
+import scipy.special
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
@@ -9,11 +10,15 @@ from matern_mlmc.fields.matern import Matern
 
 MAX_POINTS = 1 << 25  # of an embedding
 ROUNDING = 1e-11  # negative eigenvalues may add up to this share of the variance, and no more
-_GROWTH = 1.25
+_FIRST_GAP, _GROWTH = 0.5, 1.3  # in units of 1/κ
 
 
 class Embedding:
     """A grid with `cells` along each axis, within a periodic one that has a valid covariance.
+
+    Across the lags that the grid does not need, the covariance fades smoothly into its periodic
+    copy, after Bachmayr, Graham, Nguyen and Scheichl, "Unified analysis of periodization-based
+    sampling methods for Matérn covariances". So the padding does not grow as the grid is refined.
 
     Attributes:
         shape: of the periodic grid, which has an input for each point, the most important first.
@@ -22,37 +27,46 @@ class Embedding:
 
     def __init__(self, field: Matern, cells: Ints, steps: Floats, least: Ints | int = 0) -> None:
         """The periodic grid has `least` points along each axis, or more."""
-        self.cells, self._steps = cells, steps
-        ranges, margin = np.linalg.norm(field.axes(len(cells)), axis=1), 0.0
+        self.cells, self._steps, self._smoothness = cells, steps, field.smoothness
+        ranges, gap = np.linalg.norm(field.axes(len(cells)), axis=1), 0.0
         while True:
-            halves = np.maximum(np.maximum(cells, least // 2), np.ceil(margin * ranges / steps))
-            if np.prod(2.0 * halves) > MAX_POINTS:
+            # At least one more than twice, since the lags n and −n differ when the field is turned.
+            sizes = np.maximum(2 * cells + np.ceil(gap * ranges / steps).clip(1), least)
+            if sizes.prod() > MAX_POINTS:
                 raise InputError(
                     f"a grid of {' × '.join(map(str, cells))} cells has no non-negative circulant "
                     f"embedding of up to {MAX_POINTS:,} points. For a field this smooth or "
                     'long-ranged, use sampler = "kl", or "spde" on finite elements'
                 )
-            # One more than twice, since the lags n and −n differ when the field is turned.
-            self.shape = tuple(scipy.fft.next_fast_len(2 * int(n) + 1) for n in halves)
+            self.shape = tuple(scipy.fft.next_fast_len(int(n), real=True) for n in sizes)
             spectrum = self.spectrum(field.correlation(self.offsets()))
             self.rounding = float(-spectrum[spectrum < 0].sum())
             if self.rounding <= ROUNDING:
                 break
-            margin = _GROWTH * (halves * steps / ranges).min()
+            gap = _GROWTH * max(((self.shape - 2 * cells) * steps / ranges).min(), _FIRST_GAP)
         order = np.argsort(-spectrum.astype(np.float32), kind="stable")  # rounding must not reorder
         self._input_at = np.argsort(order)
         self._roots = np.sqrt(np.maximum(spectrum, 0))
         self.inputs = len(spectrum)
 
+    def _lags(self) -> list[Ints]:
+        return [np.arange(n + 1 - m, m - n) for m, n in zip(self.shape, self.cells, strict=True)]
+
     def offsets(self) -> Floats:
-        """Of each point from the first, the shorter way round: (*shape, dimension)."""
-        pairs = zip(self.shape, self._steps, strict=True)
-        lags = [scipy.fft.fftfreq(m, 1 / m) * h for m, h in pairs]
-        return np.stack(np.meshgrid(*lags, indexing="ij", copy=False), axis=-1)
+        """All that the covariance is needed at: (..., dimension)."""
+        axes = [lags * step for lags, step in zip(self._lags(), self._steps, strict=True)]
+        return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
 
     def spectrum(self, correlations: Floats) -> Floats:
         """The eigenvalues, which add up to 1, for the correlations at those offsets."""
-        return scipy.fft.fftn(correlations.reshape(self.shape), norm="forward").real.ravel()
+        values, power = correlations.reshape([*map(len, self._lags())]), self._smoothness + 2
+        for lags, m, n in zip(self._lags(), self.shape, self.cells.tolist(), strict=True):
+            inside = np.minimum((m - n - np.abs(lags)) / (m - 2 * n), 1)
+            faded = np.moveaxis(values, 0, -1) * scipy.special.betainc(power, power, inside)
+            values = np.zeros((*faded.shape[:-1], m))
+            values[..., : m - n] = faded[..., m - n - 1 :]
+            values[..., n + 1 :] += faded[..., : m - n - 1]
+        return scipy.fft.fftn(values, norm="forward").real.ravel()
 
     def __call__(self, normals: Floats, roots: Floats | None = None) -> Floats:
         """From (samples, inputs) to (samples, *(cells + 1)), by a Hartley transform.

@@ -25,6 +25,7 @@ type Map = Callable[..., Floats]  # from (samples, inputs) to (samples, vertices
 
 _DENSE_VERTICES = 750  # up to which a factor of the covariance is faster than an embedding
 _DENSE_ENTRIES = 500_000  # likewise the matrix of a separable expansion, than one axis at a time
+_PROBE = {1: 64, 2: 32, 3: 8}  # the cells across a grid whose padding is like any finer one's
 _IN_HAND = 1 << 19  # normals that are transformed at once
 
 
@@ -68,9 +69,10 @@ class GridField(ABC):
 class ExactField(GridField):
     """By circulant embedding, or on the smallest grids from the covariance's eigenvectors."""
 
-    def __init__(self, field: Matern, extents: Floats, coarsest: Cells) -> None:
+    def __init__(self, field: Matern, extents: Floats) -> None:
         super().__init__(field, extents)
-        self._excess = self._embedding(coarsest).inputs / vertex_count(coarsest)
+        probe = (_PROBE[len(extents)],) * len(extents)
+        self._excess = self._embedding(probe).inputs / vertex_count(probe)
 
     def _embedding(self, cells: Cells) -> Embedding:
         return Embedding(self.field, np.array(cells), self._extents / cells)

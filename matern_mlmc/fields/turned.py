@@ -29,7 +29,6 @@ class TurnedField(ExactField):
         self,
         field: Matern,
         extents: Floats,
-        coarsest: Cells,
         ranges: tuple[object, object],
         warn: Callable[[str], None],
     ) -> None:
@@ -43,7 +42,7 @@ class TurnedField(ExactField):
             ]
         )
         self._warn = warn
-        super().__init__(field, extents, coarsest)
+        super().__init__(field, extents)
         self.details, self.shortest = {}, self.drawn(self._ranges[0, 0], 0.0)
 
     def drawn(self, anisotropy: float, angle: float) -> Matern:
@@ -59,7 +58,7 @@ class TurnedField(ExactField):
         angles = np.linspace(self._ranges[1, 0], self._ranges[1, 1], _ANGLES)
         for each in itertools.product(np.unique(self._ranges[0])[::-1], np.unique(angles)):
             embedding = Embedding(self.drawn(*each), np.array(cells), self._extents / cells, shape)
-            shape = np.array(embedding.shape) - 1
+            shape = np.array(embedding.shape)
         return embedding
 
     def _map(self, cells: Cells) -> tuple[int, Map]:

@@ -37,7 +37,7 @@ def convergence_factors(
         stencils.relax(top.shape, top.links, top.b, top.u, 0, top.r)
         return np.linalg.norm(top.r.astype(float), axis=0)
 
-    for z in ExactField(field, box.extents, (2, 2)).sample((cells, cells), draws, LANES):
+    for z in ExactField(field, box.extents).sample((cells, cells), draws, LANES):
         roots = np.exp(to_batch(z) / CORNERS)
         for level, network in own.items():
             level.links[:] = network.links(roots, (cells, cells))[0]

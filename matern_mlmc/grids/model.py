@@ -10,7 +10,16 @@ import numpy as np
 from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.batched.threads import alone
-from matern_mlmc.errors import InputError, about, choice, integer, known_options, number, vector
+from matern_mlmc.errors import (
+    InputError,
+    SetupError,
+    about,
+    choice,
+    integer,
+    known_options,
+    number,
+    vector,
+)
 from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.on_grids import Cells, ExactField, ExpandedField, GridField, vertices
@@ -175,7 +184,11 @@ class GridDiffusion:
 
     def _prepare(self, indices: Sequence[Index]) -> Cells:
         with alone():
-            self._field.prepare(finest := self._finest(indices))
+            finest = self._finest(indices)
+            try:
+                self._field.prepare(finest)
+            except InputError as error:  # a run is under way, and keeps what it has
+                raise SetupError(str(error)) from None
             for index in indices:
                 self._grid(self._cells(index))
         return finest
@@ -198,10 +211,10 @@ class GridDiffusion:
         if all(each is None for each in ranges):
             if isinstance(sampler, KarhunenLoeve):
                 return ExpandedField(field, extents, sampler), facts
-            return ExactField(field, extents, self._coarsest), facts
+            return ExactField(field, extents), facts
         if isinstance(sampler, KarhunenLoeve):
             raise InputError("a random anisotropy or angle needs the circulant sampler")
-        return TurnedField(field, extents, self._coarsest, ranges, self._warn), facts
+        return TurnedField(field, extents, ranges, self._warn), facts
 
     def _memory(self, indices: Sequence[Index]) -> float:
         finest = self._finest(indices)
