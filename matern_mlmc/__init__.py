@@ -26,16 +26,22 @@ if TYPE_CHECKING:
     from matern_mlmc.estimators.randomised import unbiased as unbiased
     from matern_mlmc.estimators.replay import replay as replay
     from matern_mlmc.estimators.result import Result as Result
+    from matern_mlmc.estimators.statistics import Distribution as Distribution
+    from matern_mlmc.estimators.statistics import Probability as Probability
+    from matern_mlmc.estimators.statistics import Quantile as Quantile
+    from matern_mlmc.estimators.statistics import Std as Std
+    from matern_mlmc.estimators.statistics import Variance as Variance
     from matern_mlmc.fem.diffusion import Diffusion as Diffusion
     from matern_mlmc.fem.equation import Equation as Equation
+    from matern_mlmc.fem.form_model import FormModel as FormModel
     from matern_mlmc.fem.level import Level as Level
-    from matern_mlmc.fem.model import FormModel as FormModel
     from matern_mlmc.fields.functions import FieldSampler as FieldSampler
     from matern_mlmc.fields.functions import WhiteNoise as WhiteNoise
     from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve as KarhunenLoeve
     from matern_mlmc.fields.matern import Matern as Matern
     from matern_mlmc.geometry.hierarchy import MeshHierarchy as MeshHierarchy
     from matern_mlmc.grids.model import GridDiffusion as GridDiffusion
+    from matern_mlmc.mapping import solution_maps as solution_maps
     from matern_mlmc.problem import Problem as Problem
     from matern_mlmc.quantities import Flux as Flux
     from matern_mlmc.quantities import Mean as Mean
@@ -44,6 +50,8 @@ if TYPE_CHECKING:
     from matern_mlmc.quantities import SquaredL2 as SquaredL2
     from matern_mlmc.quantities import Well as Well
     from matern_mlmc.report.figures import plot_coupled_fields as plot_coupled_fields
+    from matern_mlmc.report.pages import write_report as write_report
+    from matern_mlmc.report.realisations import write_fields as write_fields
     from matern_mlmc.runtime.samples import Samples as Samples
     from matern_mlmc.sampling.draws import Draws as Draws
     from matern_mlmc.sampling.draws import RandomDraws as RandomDraws
@@ -68,12 +76,16 @@ _MODULES = {
     "fem.diffusion": ["Diffusion"],
     "fem.equation": ["Equation"],
     "fem.level": ["Level"],
-    "fem.model": ["FormModel"],
+    "fem.form_model": ["FormModel"],
     "fields.functions": ["FieldSampler", "WhiteNoise"],
     "fields.karhunen_loeve": ["KarhunenLoeve"],
     "fields.matern": ["Matern"],
     "geometry.hierarchy": ["MeshHierarchy"],
     "grids.model": ["GridDiffusion"],
+    "estimators.statistics": ["Distribution", "Probability", "Quantile", "Std", "Variance"],
+    "mapping": ["solution_maps"],
+    "report.pages": ["write_report"],
+    "report.realisations": ["write_fields"],
     "problem": ["Problem"],
     "quantities": ["Flux", "Mean", "Point", "Robin", "SquaredL2", "Well"],
     "report.figures": ["plot_coupled_fields"],
@@ -88,7 +100,7 @@ __all__ = [*_HOMES]
 
 # A script that uses one of these shares its runs among MPI ranks, and should print once.
 _SHARED = {"Diffusion", "FormModel", "FunctionModel", "GridDiffusion", "Problem", "check"}
-_SHARED |= {"cmlmc", "mc", "mimc", "miqmc", "mlmc", "mlqmc", "qmc", "unbiased"}
+_SHARED |= {"cmlmc", "mc", "mimc", "miqmc", "mlmc", "mlqmc", "qmc", "solution_maps", "unbiased"}
 
 if launcher.launched_ranks() > 1:
     launcher.abort_on_exception()

@@ -77,9 +77,21 @@ def _parser() -> argparse.ArgumentParser:
         each.add_argument("--store", metavar="PATH", help="keep samples here, and resume from them")
     run.add_argument("--max-seconds", type=float, metavar="S", help="overrides the file's")
     run.add_argument("--method", metavar="M", help=f"{_METHODS}; overrides the file's")
+    run.add_argument("--output", metavar="FILE", help="save the result as JSON, for `report`")
+    run.add_argument("--maps", action="store_true", help="also map the solution's mean and spread")
     plan.add_argument("--method", metavar="M", help="mlmc or cmlmc; overrides the file's")
     check.add_argument("--max-level", type=int, metavar="L", help="default: up to 4")
     check.add_argument("--samples", type=int, metavar="N", help="on each level, at least")
+
+    report = command("report", _report, "draw a result's levels, distributions and maps")
+    report.add_argument("source", help="a saved result, or a store")
+    report.add_argument("--output", metavar="FOLDER", help="default: the source's name, + -report")
+    field = command("field", _field, "write realisations of the field for ParaView")
+    field.add_argument("file", help="a problem file")
+    field.add_argument("--levels", type=_index, nargs="+", metavar="L", help="coupled; default: 2")
+    field.add_argument("--samples", type=int, metavar="N", default=1, help="default: 1")
+    field.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
+    field.add_argument("--output", metavar="FILE", default="field.vtu", help="default: field.vtu")
 
     export = command("export", _export, "write a store's samples as CSV")
     export.add_argument("store")
@@ -123,7 +135,9 @@ def _run(options: argparse.Namespace) -> int:
     from matern_mlmc.problem import Problem
     from matern_mlmc.report.progress import Display
 
-    overrides = _overrides(options)
+    overrides = _overrides(options) | ({"maps": True} if options.maps else {})
+    if options.output is not None:
+        _require_output(options.output, [options.file, options.store])
     with _working(), Display() as display:
         problem = Problem.load(options.file)
         try:
@@ -135,13 +149,48 @@ def _run(options: argparse.Namespace) -> int:
             resume = " Run the same command again to resume." * bool(options.store)
             resume *= isinstance(error, KeyboardInterrupt)
             result = dataclasses.replace(
-                display.result, reason=f"Stopped: {_cause(error)}.{resume}"
+                display.result, converged=False, reason=f"Stopped: {_cause(error)}.{resume}"
             )
     _print(result, options.json)
+    if options.output is not None:
+        result.save(options.output)
     if options.json:  # people read this stream, and scripts the other
         notes = [*(f"Warning: {w}" for w in result.warnings), *filter(None, [result.reason])]
         sys.stderr.writelines(f"{printable(note)}\n" for note in notes)
     return REACHED if result.converged else NOT_REACHED
+
+
+def _require_output(name: str, inputs: Sequence[str | None]) -> None:
+    from matern_mlmc.files import require_writable
+
+    require_writable(name)
+    if any(each and Path(each).resolve() == Path(name).resolve() for each in inputs):
+        raise InputError(f"{name} is the run's problem file or store; give the output another name")
+
+
+def _report(options: argparse.Namespace) -> int:
+    from matern_mlmc.report.pages import write_report
+
+    source = Path(options.source)
+    files = write_report(source, options.output or source.parent / f"{source.stem}-report")
+    _print("\n".join(f"Wrote {printable(str(file))}" for file in files), False)
+    return REACHED
+
+
+def _field(options: argparse.Namespace) -> int:
+    from matern_mlmc.paraview import require_vtu
+    from matern_mlmc.problem import Problem
+    from matern_mlmc.report.realisations import write_fields
+
+    require_vtu(options.output)
+    with _working():
+        problem = Problem.load(options.file)
+        seed = problem.options.get("seed", 0) if options.seed is None else options.seed
+        files = write_fields(
+            problem.model, options.output, options.levels, samples=options.samples, seed=seed
+        )
+    _print("\n".join(f"Wrote {printable(str(file))}" for file in files), False)
+    return REACHED
 
 
 def _check(options: argparse.Namespace) -> int:

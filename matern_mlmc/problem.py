@@ -1,28 +1,31 @@
 """A problem file as a model, with the estimator and the options to run it with."""
 
+import math
 import os
 import time
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
-from matern_mlmc.errors import InputError, about, choice, sequence
+from matern_mlmc.errors import InputError, about, choice, number, sequence
 from matern_mlmc.estimators.methods import METHODS
 from matern_mlmc.estimators.planning import Forecast, plan
 from matern_mlmc.estimators.result import Result
+from matern_mlmc.estimators.statistics import Distribution, Probability, Quantile, Std, Variance
 from matern_mlmc.estimators.tolerance import KEYS, Tolerance
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.geometry.hierarchy import MeshHierarchy, check_box
+from matern_mlmc.mapping import TOLERANCE as MAP_TOLERANCE
+from matern_mlmc.mapping import solution_maps
 from matern_mlmc.problem_file import Table, keys, read, take
 from matern_mlmc.quantities import Flux, Mean, Point, Quantity, Robin, SquaredL2, Well
+from matern_mlmc.runtime.ranks import world
+from matern_mlmc.runtime.store import keep_result
 from matern_mlmc.sampling.model import Model
 
-_KINDS: dict[str, tuple[type[Quantity], list[str]]] = {  # each with the keys that it needs
-    "flux": (Flux, ["boundary"]),
-    "point": (Point, ["at"]),
-    "mean": (Mean, []),
-    "squared_l2": (SquaredL2, []),
-}
+_KINDS = {"flux": Flux, "point": Point, "mean": Mean, "squared_l2": SquaredL2}
+_STATISTICS = {x.__name__.lower(): x for x in (Variance, Std, Probability, Quantile, Distribution)}
 _SOURCES = ["box", "geometry", "meshes"]
 _DATA = ["source", "wells", "dirichlet", "neumann", "robin"]
 _PADDING = ["padding", "graded_padding"]
@@ -32,7 +35,7 @@ _SAMPLING = ["sampler", *_PADDING, *_TRUNCATION, *_RANDOM_SHAPE]
 _FOR_ELEMENTS = ["nested", "degree", "refinement", *_PADDING]
 _FOR_GRIDS = ["cycle", *_RANDOM_SHAPE]
 _DISCRETISATIONS = ["finite-element", "finite-difference", "finite-volume"]
-_NOT_KEYS = ["progress", "executor", "workers", "store"]  # these belong to a run, not a problem
+_NOT_KEYS = ["progress", "executor", "workers", "store", "statistics"]  # of [estimator]
 _SECTIONS = {  # the valid keys, and the required ones
     "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
     "field": ([*(f.name for f in fields(Matern)), *_SAMPLING], ["length"]),
@@ -43,6 +46,7 @@ _SECTIONS = {  # the valid keys, and the required ones
     "estimator": (
         [
             "method",
+            "maps",
             *dict.fromkeys(
                 key
                 for method in METHODS.values()
@@ -63,20 +67,25 @@ class Problem:
     method: str
     options: dict[str, Any]  # the estimator's
     load_seconds: float
+    maps: float | None = None  # their tolerance, if they are asked for
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Problem":
         """Read and check a problem file, and set up its coarsest level."""
         started = time.perf_counter()
         with about(os.fspath(path)):
-            tables = keys(read(Path(path)), [*_SECTIONS, "quantities"])
+            tables = keys(read(Path(path)), [*_SECTIONS, "quantities", "statistics"])
             for name, (valid, required) in _SECTIONS.items():
                 with about(f"[{name}]"):
                     tables[name] = keys(tables.get(name, {}), valid, required)
             with about("[quantities]"):
                 quantities = _quantities(tables.get("quantities", {}))
+            with about("[statistics]"):
+                statistics = _by_kind(tables.get("statistics", {}), _STATISTICS)
+                Tolerance({"statistics": statistics}).by_quantity(list(quantities))
             with about("[estimator]"):
-                options = tables["estimator"]
+                options = tables["estimator"] | ({"statistics": statistics} if statistics else {})
+                maps = _maps(options.pop("maps", False))
                 method = choice("method", options.pop("method", "mlmc"), METHODS)
                 if isinstance(options.get("generating_vector"), str):
                     options["generating_vector"] = Path(path).parent / options["generating_vector"]
@@ -88,7 +97,7 @@ class Problem:
                 equation = _equation(tables["equation"])
             arguments = {"quantities": quantities, **equation, **sampling}
             model = _model(tables["domain"], Path(path).parent, field, arguments)
-        return cls(model, method, options, time.perf_counter() - started)
+        return cls(model, method, options, time.perf_counter() - started, maps)
 
     def settings(self, method: str | None = None) -> tuple[str, dict[str, Any]]:
         """A method and the file's options for it: in place of the file's own, only those it has."""
@@ -100,13 +109,28 @@ class Problem:
 
     def run(self, method: str | None = None, **options: Any) -> Result:
         """Estimate as the file says. The arguments override its [estimator] table."""
+        maps = _maps(options.pop("maps")) if "maps" in options else self.maps
         method, options = self._overridden(method, options)
         result = METHODS[method].run(self.model, **options)
-        return replace(
+        result = replace(
             result,
             seconds=result.seconds + self.load_seconds,
             setup_seconds=result.setup_seconds + self.load_seconds,
         )
+        return self._with_maps(result, maps, options) if maps else result
+
+    def _with_maps(self, result: Result, tolerance: float, options: Table) -> Result:
+        if result.seconds >= (options.get("max_seconds") or math.inf):
+            return replace(result, warnings=(*result.warnings, "No time was left for the maps."))
+        started, progress = time.perf_counter(), options.get("progress")
+        shared = take(dict(options), ["seed", "workers", "executor", "max_memory", "max_level"])
+        if progress:  # which keeps the estimate in sight, and in hand if the maps are interrupted
+            shared["progress"] = lambda now: progress(replace(now, result=result))
+        maps = solution_maps(self.model, tolerance, **shared)
+        result = replace(result, maps=maps, seconds=result.seconds + time.perf_counter() - started)
+        if options.get("store") is not None and not ((ranks := world()) and ranks.rank):
+            keep_result(Path(options["store"]), result.to_dict())
+        return result
 
     def plan(self, method: str | None = None, **options: Any) -> Forecast:
         """Forecast that run. For a method other than "cmlmc" it is "mlmc"'s, and says so."""
@@ -196,16 +220,29 @@ def _equation(table: Table) -> Table:
     return table
 
 
+def _maps(given: object) -> float | None:
+    if isinstance(given, bool):
+        return MAP_TOLERANCE if given else None
+    return number("maps, which is true, false or their tolerance,", given, above=0)
+
+
 def _quantities(table: object) -> dict[str, Quantity]:
     if not isinstance(table, dict) or not table:
         raise InputError('name at least one quantity, as in: average = { kind = "mean" }')
-    quantities = {}
+    return _by_kind(table, _KINDS)
+
+
+def _by_kind(table: object, kinds: Mapping[str, type]) -> dict[str, Any]:
+    """A table of named entries, each with the `kind` of a dataclass and that one's fields."""
+    if not isinstance(table, dict):
+        raise InputError(f"expected a table of names, not {table!r}")
+    made, every_key = {}, dict.fromkeys(f.name for kind in kinds.values() for f in fields(kind))
     for name, entry in table.items():
         with about(repr(name)):
-            every_key = [f.name for kind, _ in _KINDS.values() for f in fields(kind)]
             entry = keys(entry, ["kind", *every_key], ["kind"])
-            kind, required = _KINDS[choice("kind", entry["kind"], _KINDS)]
+            kind = kinds[choice("kind", entry["kind"], kinds)]
+            required = [f.name for f in fields(kind) if f.default is MISSING]
             entry = keys(entry, ["kind", *(f.name for f in fields(kind))], required)
             del entry["kind"]
-            quantities[name] = kind(**entry)
-    return quantities
+            made[name] = kind(**entry)
+    return made

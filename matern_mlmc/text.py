@@ -1,7 +1,10 @@
 """Plain text for people: aligned tables, numbers to their accuracy, and durations."""
 
+import html
 import math
 from collections.abc import Iterable, Sequence
+
+NO_MATHEMATICS = "tex2jax_ignore mathjax_ignore"
 
 
 def printable(text: str) -> str:
@@ -17,6 +20,19 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(
         "  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
         for first, *rest in lines
+    )
+
+
+def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """A user's name stays text. The class keeps a notebook from reading `$` as mathematics."""
+
+    def line(tag: str, cells: Sequence[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(printable(cell))}</{tag}>" for cell in cells)
+
+    body = "".join(f"<tr>{line('td', row)}</tr>" for row in rows)
+    return (
+        f'<table class="{NO_MATHEMATICS}"><thead><tr>{line("th", header)}</tr></thead>'
+        f"<tbody>{body}</tbody></table>"
     )
 
 

@@ -7,12 +7,15 @@ import matern_mlmc as mm
 
 PACKAGE = Path(mm.__file__).parent
 BASICS = {"arrays", "cache", "child", "decoding", "errors", "launcher", "libraries", "text"}
+BASICS |= {"files", "paraview", "records"}
 # What each part may import, beside the basics and what those parts may import.
 BELOW = {
     "__main__": {"cli"},
     "cli": {"problem", "report"},
-    "problem": {"fem", "grids", "estimators", "problem_file"},
-    "report": {"estimators", "fields"},
+    "problem": {"fem", "grids", "mapping", "problem_file"},
+    "mapping": {"estimators", "nodal"},
+    "nodal": {"geometry", "sampling"},
+    "report": {"estimators", "fields", "nodal"},
     "fem": {"fields", "flow"},
     "grids": {"fields", "flow"},
     "flow": {"quantities"},

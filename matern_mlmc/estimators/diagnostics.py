@@ -11,8 +11,9 @@ import numpy as np
 from matern_mlmc.errors import InputError, integer, known_options
 from matern_mlmc.estimators.costs import seconds_to
 from matern_mlmc.estimators.limits import Limits
-from matern_mlmc.estimators.result import FORMAT_VERSION, Progress, for_json
+from matern_mlmc.estimators.result import FORMAT_VERSION, Progress
 from matern_mlmc.estimators.trends import fit_decay
+from matern_mlmc.records import for_json
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner, Tally
 from matern_mlmc.runtime.session import RunOptions, run_session
@@ -73,7 +74,7 @@ class Check:
 
     def to_dict(self) -> dict[str, Any]:
         """What `matern-mlmc check --json` prints."""
-        return for_json({"format_version": FORMAT_VERSION, **dataclasses.asdict(self)})
+        return {"format_version": FORMAT_VERSION, **for_json(self)}
 
     def __str__(self) -> str:
         warnings = (f"Warning: {printable(warning)}" for warning in self.warnings)

@@ -26,7 +26,7 @@ def wanted_samples(total: Sum, tolerance: Floats) -> Targets:
 
 
 def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
-    hints, names = total.runner.hints, total.runner.quantity_names
+    hints, names = total.runner.hints, total.names
     yield from total.doubts()
     if min(total.finest) < hints.trusted_level:
         yield (

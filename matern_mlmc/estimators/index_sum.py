@@ -62,4 +62,4 @@ class IndexSum(Sum):
 
     def doubts(self) -> Iterator[str]:
         matters = self.bias > np.maximum(0.01 * self.rmse, 1e-9 * np.abs(self.mean))
-        return self.decay.doubts(self.runner.quantity_names, matters)
+        return self.decay.doubts(self.names, matters)

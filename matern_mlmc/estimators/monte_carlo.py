@@ -30,6 +30,8 @@ def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
         relative_rmse: likewise, as a share of the mean.
         tolerance, relative_tolerance: in place of those, a bound on the error itself.
         confidence: with which that bound, and the result's intervals, hold. The default is 0.95.
+        statistics: a `Variance`, `Std`, `Probability`, `Quantile` or `Distribution` by name, to
+            estimate from the same samples. Name one in a tolerance's dict, and it steers the run.
         seed: one seed gives one result. The default is 0.
         min_level, max_level: the range of levels that the estimate may use.
         max_seconds: a budget of wall time. It caps the tolerance, or replaces it.

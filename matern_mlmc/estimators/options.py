@@ -7,6 +7,7 @@ from matern_mlmc.errors import InputError, choice
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import Progress
 from matern_mlmc.estimators.run import Request
+from matern_mlmc.estimators.statistics import Statistic
 from matern_mlmc.estimators.tolerance import Target, Tolerance
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.session import RunOptions, run_session
@@ -20,6 +21,7 @@ class CommonOptions(RunOptions, total=False):
     tolerance: Target
     relative_tolerance: Target
     confidence: float
+    statistics: Mapping[str, Statistic]
     min_level: int
     max_level: int | None
     max_seconds: float | None

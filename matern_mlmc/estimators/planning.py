@@ -1,6 +1,5 @@
 """What a tolerance will take, from a short pilot run."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,11 +13,12 @@ from matern_mlmc.estimators.allocation import allocate
 from matern_mlmc.estimators.continuation import ContinuationOptions, ContinuationRun, shape_of
 from matern_mlmc.estimators.costs import entry_cost, sample_seconds, seconds_to
 from matern_mlmc.estimators.options import launch
-from matern_mlmc.estimators.result import FORMAT_VERSION, for_json
+from matern_mlmc.estimators.result import FORMAT_VERSION
 from matern_mlmc.estimators.run import LAST_BIAS_SHARE
 from matern_mlmc.estimators.sums import BASE_SAMPLES, LEVEL_SAMPLES, PILOT_SAMPLES
 from matern_mlmc.estimators.telescope import Ladder, Plan, Telescope
 from matern_mlmc.estimators.tolerance import KEYS
+from matern_mlmc.records import for_json
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.resources import usable_cores
 from matern_mlmc.runtime.runner import WORTH_WORKERS
@@ -59,7 +59,7 @@ class Forecast:
 
     def to_dict(self) -> dict[str, Any]:
         """What `matern-mlmc plan --json` prints."""
-        return for_json({"format_version": FORMAT_VERSION, **dataclasses.asdict(self)})
+        return {"format_version": FORMAT_VERSION, **for_json(self)}
 
     def __str__(self) -> str:
         rows = (
@@ -119,7 +119,7 @@ class _Pilot(ContinuationRun):
         for q in np.flatnonzero(least > tolerance)[:1]:
             reason = reason or (
                 f"On level {top:g}{self._size(top)}, the finest that {self._limits.cause}, the "
-                f"bias of {runner.quantity_names[q]!r} allows tolerances above {least[q]:.2g}, "
+                f"bias of {total.names[q]!r} allows tolerances above {least[q]:.2g}, "
                 f"and not {tolerance[q]:.2g}."
             )
         goal = np.maximum(tolerance, least)
@@ -180,7 +180,7 @@ class _Pilot(ContinuationRun):
             memory / 1e9,
             {
                 name: {"alpha": trend.alpha, "beta": trend.beta}
-                for name, trend in zip(runner.quantity_names, total.trends, strict=False)
+                for name, trend in zip(total.names, total.trends, strict=False)
             },
             tuple(
                 PlannedLevel(

@@ -63,7 +63,7 @@ class _Run(IndexRun[RoundsSum]):
     def __init__(self, runner: Runner, request: Request, recycle: bool) -> None:
         super().__init__(runner, request)
         self._recycle, self._unused = recycle, runner.collect()
-        self._rounds = Rounds(self._terms, recycle)
+        self._rounds = Rounds(self._terms, recycle, keep=bool(self._tolerance.all_statistics))
         self._works = self._cheapest()
 
     def _cheapest(self) -> dict[Index, float]:
@@ -90,26 +90,20 @@ class _Run(IndexRun[RoundsSum]):
         counts[self._origin] = BASE_SAMPLES
         runner.extend({self._terms.mixed(self._origin): LEVEL_SAMPLES}, finish=True)
         self._tolerance.by_quantity(runner.quantity_names)
-        terms = {index: self._rounds.term(index) for index in counts}
-        runner.extend({terms[index]: count for index, count in counts.items()}, finish=True)
-        values = {index: self._unused.take(term, counts[index]) for index, term in terms.items()}
-        self._rounds.learn(map(self._rounds.differences, values, values.values()))
-        self._decay = self._fit()
-        origin = self._rounds.known[self._origin]
-        self._round(self._law(self._absolute(np.abs(origin.mean))), _FIRST_ROUND, finish=True)
-
-    def _fit(self, *, optimistic: bool = False) -> Decay:
-        return Decay(self._rounds.known, {}, self._runner.hints.order, optimistic=optimistic)
+        runner.extend(self._targets({**counts}), finish=True)
+        self._rounds.add(None, [self._rounds.corners(*x, self._unused) for x in counts.items()])
+        decay = Decay(self._rounds.known, {}, runner.hints.order)
+        self._round(self._law(decay, np.zeros(1)), _FIRST_ROUND, finish=True)
 
     def _sum(self) -> RoundsSum:
-        return RoundsSum(self._runner, self._tolerance, self._rounds, self._decay, self._works)
+        return RoundsSum(self._runner, self._tolerance, self._rounds, self._works)
 
     def _trend_is_seen(self) -> bool:
         return len(self._pilot) > 1
 
-    def _law(self, goal: Floats) -> Law:
+    def _law(self, decay: Decay, goal: Floats) -> Law:
         """Pr[L ≥ l] ∝ √(E[ΔQ_l²] / work), as (29) has it but for the mean, which varies with L."""
-        sizes, variances = self._decay.at(self._works)
+        sizes, variances = decay.at(self._works)
         sizes[0] = 0
         if self._tolerance.is_open or not (goal > 0).all():
             goal = np.sqrt((variances + sizes**2).sum(axis=0))
@@ -135,8 +129,7 @@ class _Run(IndexRun[RoundsSum]):
         if left < math.inf and seconds_to(self._runner, targets) / 2 > left:
             raise OutOfTime  # now, since set-up cannot be interrupted
         self._runner.extend(targets, finish=finish)
-        self._rounds.add(law, counts, self._unused)
-        self._decay = self._fit()
+        self._rounds.add(law, [self._rounds.corners(*x, self._unused) for x in counts.items()])
 
     def _needed(self, total: RoundsSum, goal: Floats) -> float:
         """More samples, if they are like those so far."""
@@ -144,12 +137,12 @@ class _Run(IndexRun[RoundsSum]):
         return self._rounds.samples * (float(excess) - 1)
 
     def _advance(self, total: RoundsSum, tolerance: Floats) -> str | None:
-        law, done = self._law(tolerance), self._rounds.samples
+        law, done = self._law(total.decay, tolerance), self._rounds.samples
         goal = np.maximum(0.99 * tolerance, total.error / 2)
         samples = min(max(self._needed(total, goal), done / 16), done, _LARGEST_ROUND)
         targets = self._targets(law.likely(samples))
         if total.bias_known and (total.bias > tolerance / 4).any():
-            biases = total.bias, self._fit(optimistic=True).outside(self._works)
+            biases = total.bias, total.fit(optimistic=True).outside(self._works)
             top = f"all the indices that {self._terms.cause}"
             if reason := self._out_of_reach(total, tolerance, targets, biases, top):
                 return reason
@@ -165,5 +158,5 @@ class _Run(IndexRun[RoundsSum]):
         if (total.standard_error == 0).any() and not self._runner.hints.deterministic:
             needed = max(needed, UNVARYING_SAMPLES)
         if short := self._rounds.samples < needed:
-            self._round(self._law(tolerance), self._rounds.samples)
+            self._round(self._law(total.decay, tolerance), self._rounds.samples)
         return short

@@ -1,16 +1,41 @@
 """What an estimator returns, and what it reports on the way."""
 
 import dataclasses
+import html
+import json
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.decoding import decode
+from matern_mlmc.errors import InputError, about
+from matern_mlmc.estimators.maps import Maps
 from matern_mlmc.estimators.tolerance import CONFIDENCE, quantile
+from matern_mlmc.files import replacing
+from matern_mlmc.records import for_json, from_json
 from matern_mlmc.sampling.model import Index
-from matern_mlmc.text import duration, figure, index_text, printable, table, to_accuracy
+from matern_mlmc.text import (
+    NO_MATHEMATICS,
+    duration,
+    figure,
+    html_table,
+    index_text,
+    printable,
+    table,
+    to_accuracy,
+)
 
 FORMAT_VERSION = 1  # of the JSON
+_SHOWN = 0.05, 0.25, 0.5, 0.75, 0.95
+
+type Table = tuple[list[str], list[list[str]]]
 
 
 @dataclass(frozen=True)
@@ -30,6 +55,21 @@ class Estimate:
         """The confidence interval, widened on both sides by the bias."""
         reach = quantile(self.confidence, self.degrees_of_freedom) * self.standard_error + self.bias
         return self.mean - reach, self.mean + reach
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The distribution function of the quantity `of`, which never falls, at ascending values."""
+
+    of: str
+    values: tuple[float, ...]
+    probabilities: tuple[float, ...]
+    rmse: tuple[float, ...]
+    tolerance: float
+
+    def __call__(self, value: ArrayLike) -> Floats:
+        """The probability of at most this value."""
+        return np.interp(np.asarray(value, float), self.values, self.probabilities, left=0, right=1)
 
 
 @dataclass(frozen=True)
@@ -66,20 +106,69 @@ class Result:
     quantities: Mapping[str, Estimate]
     levels: tuple[LevelResult, ...]  # their means add up to the estimate
     pilot_levels: tuple[LevelResult, ...]  # sampled only to choose levels and estimate the bias
+    # What each is. Their estimates are among the quantities, or the distributions.
+    statistics: Mapping[str, Mapping[str, str | float]] = dataclasses.field(default_factory=dict)
+    distributions: Mapping[str, Curve] = dataclasses.field(default_factory=dict)
+    maps: Maps | None = None
 
     def __getitem__(self, quantity: str) -> Estimate:
         return self.quantities[quantity]
 
     def to_dict(self) -> dict[str, Any]:
         """What `matern-mlmc run --json` prints."""
-        content = dataclasses.asdict(self)
+        content = {"format_version": FORMAT_VERSION, **for_json(self)}
         for name, estimate in self.quantities.items():
-            content["quantities"][name]["interval"] = estimate.interval
-        return for_json({"format_version": FORMAT_VERSION, **content})
+            content["quantities"][name]["interval"] = for_json(estimate.interval)
+        return content
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as JSON. A file that exists is replaced whole, or not at all."""
+        with replacing(path) as partial:
+            partial.write_text(json.dumps(self.to_dict(), allow_nan=False) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read what `save` wrote, or `matern-mlmc run --json` printed."""
+        with about(os.fspath(path)):
+            try:
+                content = Path(path).read_bytes()
+            except (OSError, ValueError) as error:
+                raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
+            return cls._from_json(decode(content))
+
+    @classmethod
+    def _from_json(cls, text: str) -> "Result":
+        result = from_json(cls, text, FORMAT_VERSION)
+        sizes = {len(level.index) for level in result.levels}
+        names = [each for level in result.levels for each in (level.means, level.variances)]
+        curves = [(x.values, x.probabilities, x.rmse) for x in result.distributions.values()]
+        if (
+            len(sizes) != 1
+            or sizes == {0}
+            or not result.quantities
+            or any(not each.keys() == names[0].keys() <= result.quantities.keys() for each in names)
+            or any(len({*map(len, each)}) > 1 or not each[0] for each in curves)
+            or any(not 0 < x.confidence < 1 for x in result.quantities.values())
+        ):
+            raise InputError("it is damaged: its levels, quantities and curves do not match")
+        return result
 
     def __str__(self) -> str:
+        tables = [table(*each) for each in self._tables()]
+        return "\n\n".join([*tables, "\n".join(self._notes())])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f'<p class="{NO_MATHEMATICS}">{html.escape(x)}</p>' for x in self._notes())
+        return "".join(html_table(*each) for each in self._tables()) + notes
+
+    def _tables(self) -> list[Table]:
+        curves = [self._curves()] if self.distributions else []
+        return [self._estimates(), *curves, self._levels()] if self.levels else []
+
+    def _notes(self) -> list[str]:
         verdict = "Tolerance reached" if self.converged else "Tolerance NOT reached"
-        if self.converged and all(q.tolerance == math.inf for q in self.quantities.values()):
+        bounded: list[Estimate | Curve] = [*self.quantities.values(), *self.distributions.values()]
+        if self.converged and all(each.tolerance == math.inf for each in bounded):
             verdict = "Best estimate for the time given,"
         elif self.converged and self.criterion == "confidence":
             verdict += f" with {self._confidence} confidence"
@@ -95,31 +184,50 @@ class Result:
             lines.append(f"Field: {printable(', '.join(pairs))}.")
         lines += [f"Reason: {printable(self.reason)}"] if self.reason else []
         lines += [f"Warning: {printable(warning)}" for warning in self.warnings]
-        tables = [self._estimates(), self._levels()] if self.levels else []
-        return "\n\n".join([*tables, "\n".join(lines)])
+        return lines + (self.maps.notes() if self.maps else [])
 
     @property
     def _confidence(self) -> str:
         return f"{100 * next(iter(self.quantities.values())).confidence:g}%"
 
-    def _estimates(self) -> str:
+    def _estimates(self) -> Table:
         def row(name: str, q: Estimate) -> list[str]:
             accuracy = q.standard_error if math.isnan(q.rmse) else q.rmse
             mean, low, high = (to_accuracy(x, accuracy) for x in (q.mean, *q.interval))
             errors = [figure(x, ".1e") for x in (q.rmse, q.tolerance, q.standard_error, q.bias)]
             return [name, mean, *errors, "-" if math.isnan(q.rmse) else f"{low} to {high}"]
 
-        header = ["quantity", "mean", "rmse", "tolerance", "std error", "bias"]
+        header = [
+            "quantity",
+            "estimate" if self.statistics else "mean",
+            "rmse",
+            "tolerance",
+            "std error",
+            "bias",
+        ]
         header.append(f"{self._confidence} interval")
-        return table(header, (row(*item) for item in self.quantities.items()))
+        return header, [row(*item) for item in self.quantities.items()]
 
-    def _levels(self) -> str:
+    def _curves(self) -> Table:
+        def row(name: str, curve: Curve) -> list[str]:
+            values = np.interp(_SHOWN, curve.probabilities, curve.values)
+            spread = np.ptp(values)
+            return [
+                name,
+                *(to_accuracy(x, spread / 10) for x in values),
+                figure(max(curve.rmse), ".1e"),
+            ]
+
+        header = ["distribution", *(f"{p:.0%}" for p in _SHOWN), "largest rmse"]
+        return header, [row(*item) for item in self.distributions.items()]
+
+    def _levels(self) -> Table:
         def row(level: LevelResult) -> list[str]:
             index = index_text(level.index)
             return [index, figure(level.cells, ","), f"{level.samples:,}", f"{level.seconds:.2f}"]
 
         kind = "level" if len(self.levels[0].index) == 1 else "index"
-        return table([kind, "cells", "samples", "seconds"], map(row, self.levels))
+        return [kind, "cells", "samples", "seconds"], [*map(row, self.levels)]
 
 
 @dataclass(frozen=True)
@@ -129,12 +237,3 @@ class Progress:
     activity: str
     result: Result | None = None  # so far
     seconds_left: float | None = None  # a forecast
-
-
-def for_json(value: Any) -> Any:
-    """Lists for tuples, and None for the numbers that JSON lacks."""
-    if isinstance(value, Mapping):
-        return {key: for_json(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [for_json(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

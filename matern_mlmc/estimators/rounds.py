@@ -3,22 +3,27 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from matern_mlmc.arrays import Floats
+from matern_mlmc.estimators.columns import Derived
 from matern_mlmc.estimators.decay import Decay
+from matern_mlmc.estimators.empirical import Empirical, Part
 from matern_mlmc.estimators.index_run import Terms
 from matern_mlmc.estimators.index_sets import below
+from matern_mlmc.estimators.statistics import Statistic
 from matern_mlmc.estimators.sums import Sum
 from matern_mlmc.estimators.tolerance import Tolerance
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.collected import Collected
 from matern_mlmc.runtime.moments import Moments
-from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.runtime.runner import Runner, Tally
 from matern_mlmc.sampling.model import Index
+
+type Corners = dict[Index, Floats]  # by difference, the values of its `Term.mixed`
 
 _STEEPEST = 4  # no index is rarer than this power of its work says, whatever its samples suggest
 _RARE = 0.1  # of the expected number of draws: such an index is left out of forecasts
@@ -65,12 +70,14 @@ class Rounds:
         drawn: for each index, the samples that have reached it, and their weighted sum.
     """
 
-    def __init__(self, terms: Terms, recycle: bool) -> None:
+    def __init__(self, terms: Terms, recycle: bool, *, keep: bool = False) -> None:
+        """It must `keep` the values to give statistics."""
         self.terms, self._recycle = terms, recycle
         self.term = terms.box if recycle else terms.mixed
         self.known: dict[Index, Moments] = {}
         self.drawn: dict[Index, tuple[int, Floats]] = {}
         self._rounds: list[Moments] = []  # of Y
+        self._history: list[tuple[Law | None, list[Corners]]] | None = [] if keep else None
 
     @property
     def count(self) -> int:
@@ -84,36 +91,64 @@ class Rounds:
     def standard_error(self) -> Floats:
         return np.sqrt(sum(each.count * each.variance for each in self._rounds)) / self.samples
 
-    def differences(self, index: Index, values: Floats) -> dict[Index, Floats]:
-        """Those that the values of an index's term hold."""
+    def corners(self, top: Index, count: int, unused: Collected) -> Corners:
+        """Of all the differences up to an index, for the next `count` samples that drew it."""
         if not self._recycle:
-            return {index: np.einsum("i,siq->sq", self.term(index).signs, values)}
-        values = values[:, ::-1].reshape(len(values), *(n + 1 for n in index), -1)
-        for axis in range(len(index)):
-            values = np.diff(values, axis=1 + axis, prepend=0)
-        return {each: values[:, *each] for each in below(index)}
+            return {index: unused.take(self.term(index), count) for index in below(top)}
+        values = unused.take(term := self.term(top), count)
+        places = {index: place for place, index in enumerate(term.indices)}
+        return {i: values[:, [places[x] for x in self.terms.mixed(i).indices]] for i in below(top)}
 
-    def learn(self, found: Iterable[Mapping[Index, Floats]]) -> dict[Index, Moments]:
-        """Take in some differences, and return their moments."""
-        by_index = defaultdict(list)
-        for index, differences in itertools.chain.from_iterable(x.items() for x in found):
-            by_index[index].append(differences)
-        new = {index: Moments.of(np.concatenate(each)) for index, each in by_index.items()}
-        self.known |= {i: self.known[i] + x if i in self.known else x for i, x in new.items()}
-        return new
+    def add(self, law: Law | None, groups: list[Corners]) -> None:
+        """A round. Without a law, its samples inform the trends and not the estimate."""
+        if self._history is not None:
+            self._history.append((law, groups))
+        samples, by_index = [], defaultdict(list)
+        for group in groups:
+            for index, values in group.items():
+                by_index[index].append(
+                    np.einsum("siq,i->sq", values, self.terms.mixed(index).signs)
+                )
+            if law:
+                samples.append(np.sum([by_index[i][-1] / law.tails[i] for i in group], axis=0))
+        for index, differences in by_index.items():
+            new = Moments.of(np.concatenate(differences))
+            self.known[index] = self.known[index] + new if index in self.known else new
+            if law:
+                reached, before = self.drawn.get(index, (0, np.zeros(1)))
+                weighted = new.count * new.mean / law.tails[index]
+                self.drawn[index] = reached + new.count, before + weighted
+        if law:
+            self._rounds.append(Moments.of(np.concatenate(samples)))
 
-    def add(self, law: Law, counts: Mapping[Index, int], unused: Collected) -> None:
-        found: list[dict[Index, Floats]] = []
-        for top, count in counts.items():
-            found.append({})
-            for source in [top] if self._recycle else below(top):
-                found[-1] |= self.differences(source, unused.take(self.term(source), count))
-        samples = [np.sum([x / law.tails[i] for i, x in each.items()], axis=0) for each in found]
-        self._rounds.append(Moments.of(np.concatenate(samples)))
-        for index, new in self.learn(found).items():
-            reached, before = self.drawn.get(index, (0, np.zeros(1)))
-            weighted = new.count * new.mean / law.tails[index]
-            self.drawn[index] = reached + new.count, before + weighted
+    def with_statistics(
+        self, statistics: Mapping[str, Statistic], names: Sequence[str]
+    ) -> tuple["Rounds", dict[str, Empirical]]:
+        """The same rounds with their columns, and the quantities' laws."""
+        if not (statistics and self._history):
+            return self, {}
+        pieces = defaultdict(list)
+        for law, groups in self._history:
+            for index, values in itertools.chain.from_iterable(x.items() for x in groups):
+                weight = 1 / (law.tails[index] * self.samples) if law else 0.0
+                pieces[index].append((values, np.full(len(values), weight)))
+        parts = {}
+        for index, each in sorted(pieces.items()):
+            values, weights = map(np.concatenate, zip(*each, strict=True))
+            parts[index] = Part(values, self.terms.mixed(index).signs, weights)
+        derived, widened = Derived(statistics, names, [*parts.values()]), Collected()
+        for index, part in parts.items():
+            widened.add(self.terms.mixed(index), np.dstack([part.values, derived(part)]))
+        again = Rounds(self.terms, self._recycle)
+        for law, groups in self._history:
+            again.add(
+                law,
+                [
+                    {i: widened.take(self.terms.mixed(i), len(x)) for i, x in group.items()}
+                    for group in groups
+                ],
+            )
+        return again, derived.laws
 
 
 class RoundsSum(Sum):
@@ -125,18 +160,25 @@ class RoundsSum(Sum):
         runner: Runner,
         tolerance: Tolerance,
         rounds: Rounds,
-        decay: Decay,
         possible: Collection[Index],
     ) -> None:
         self._indices = {rounds.terms.mixed(index): index for index in sorted(rounds.drawn)}
+        rounds, self._laws = rounds.with_statistics(tolerance.statistics, runner.quantity_names)
         super().__init__(runner, tolerance, [*self._indices])
-        self._rounds, self._decay = rounds, decay
+        self._rounds = rounds
+        self.decay = decay = self.fit()
         self.finest = rounds.terms.absolute(tuple(np.max([*rounds.known], axis=0).tolist()))
         self.bias_known = decay.complete
         self.mean = np.sum([self.moments(term).mean for term in self.terms], axis=0)
         self.shares = np.array([self.variance(t) / self.moments(t).count for t in self.terms])
         unseen = decay.at(sorted({*possible} - {*rounds.drawn}))[0].sum(axis=0)
         self._set_errors(decay.outside(possible), np.hypot(rounds.standard_error, unseen))
+
+    def fit(self, *, optimistic: bool = False) -> Decay:
+        return Decay(self._rounds.known, {}, self.runner.hints.order, optimistic=optimistic)
+
+    def _tally(self) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
+        return {}, self._laws
 
     def _freedom(self) -> Floats:
         return np.full_like(self.mean, math.inf)
@@ -163,8 +205,8 @@ class RoundsSum(Sum):
         return []
 
     def doubts(self) -> Iterator[str]:
-        names, varies = self.runner.quantity_names, self.rmse > 1e-9 * np.abs(self.mean)
-        yield from self._decay.doubts(names, varies)
+        names, varies = self.names, self.rmse > 1e-9 * np.abs(self.mean)
+        yield from self.decay.doubts(names, varies)
         for q in np.flatnonzero(varies & (self.bias > 0.1 * self.rmse)):
             yield (
                 f"Only indices that {self._rounds.terms.cause} can be drawn, so {names[q]!r} has a "

@@ -54,6 +54,8 @@ class Run[S: Sum](ABC):
         runner.max_seconds, runner.notify = request.limits.max_seconds, self._notify
         if runner.quantity_names:
             self._tolerance.by_quantity(runner.quantity_names)  # a wrong name fails before set-up
+        if self._tolerance.all_statistics:
+            runner.collect()
         self._cost: Cost = partial(sample_seconds, runner) if request.timed_cost else runner.work
         self._so_far: Result | None = None
         self._end: float | None = None  # the forecast, on the runner's clock
@@ -86,10 +88,18 @@ class Run[S: Sum](ABC):
             reason = str(shortage)
         except (SampleError, SetupError, MemoryError, KeyboardInterrupt):
             if self._so_far:  # the callback gets all that was finished
-                self._take_stock()
+                self._so_far = self._final_result()
+                self._runner.remember(self._so_far.to_dict)
                 self._notify("Stopped")
             raise
-        return replace(self._result(self._sum()), converged=not reason, reason=reason or None)
+        result = replace(self._final_result(), converged=not reason, reason=reason or None)
+        self._runner.remember(result.to_dict)
+        return result
+
+    def _final_result(self) -> Result:
+        """The statistics that do not steer the run are computed only now."""
+        self._tolerance = self._tolerance.reporting()
+        return self._result(self._sum())
 
     def _step(self) -> str | None:
         """As `_advance`. An empty reason says that the work is done."""
@@ -129,15 +139,15 @@ class Run[S: Sum](ABC):
         )
 
     def _zero_mean(self, total: S, tolerance: Floats) -> str | None:
-        names = self._runner.quantity_names
-        relative = (self._tolerance.by_quantity(names)[1] > 0) & (total.error > tolerance)
+        relative = self._tolerance.by_quantity(self._runner.quantity_names)[1] > 0
+        relative &= total.error > tolerance
         near_zero = (np.abs(total.mean) < 3 * total.rmse) & (
             total.rmse <= _ZERO_MEAN * total.spread
         )
         for q in np.flatnonzero(relative & near_zero):
             return (
-                f"The mean of {names[q]!r} cannot be told from zero, so no relative tolerance can "
-                "be reached. Give it an absolute one."
+                f"The mean of {total.names[q]!r} cannot be told from zero, so no relative "
+                "tolerance can be reached. Give it an absolute one."
             )
         return None
 
@@ -164,7 +174,7 @@ class Run[S: Sum](ABC):
                     f", or {reachable / abs(total.mean[q]):.2g} of the mean" if relative[q] else ""
                 )
                 return (
-                    f"The bias of {runner.quantity_names[q]!r} is about {likely[q]:.2g} on {top}. "
+                    f"The bias of {total.names[q]!r} is about {likely[q]:.2g} on {top}. "
                     f"The tolerance is {tolerance[q]:.2g}; only those above {reachable:.2g}{also} "
                     "can be reached."
                 )

@@ -6,14 +6,20 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.estimators import doubts
-from matern_mlmc.estimators.result import Estimate, LevelResult, Result
+from matern_mlmc.estimators.empirical import Empirical
+from matern_mlmc.estimators.result import Curve, Estimate, LevelResult, Result
+from matern_mlmc.estimators.statistics import PROBES, Distribution
 from matern_mlmc.estimators.sums import Sum
 from matern_mlmc.runtime.blocks import Term
 
 
 def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
     """The result of a run that has not finished."""
-    runner, names = total.runner, total.runner.quantity_names
+    runner, names, statistics = (
+        total.runner,
+        total.runner.quantity_names,
+        total.tolerance.statistics,
+    )
 
     def level(term: Term) -> LevelResult:
         moments, index, coarsest = total.moments(term), term.indices[0], runner.hints.coarsest_size
@@ -24,14 +30,24 @@ def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
             runner.cells(index),
             moments.count,
             *total.effort(term),
-            dict(zip(names, moments.mean.tolist(), strict=True)),
-            dict(zip(names, moments.variance.tolist(), strict=True)),
+            dict(zip(names, moments.mean.tolist(), strict=False)),
+            dict(zip(names, moments.variance.tolist(), strict=False)),
         )
 
     seconds, confidence = runner.seconds, total.tolerance.confidence
     known = 1.0 if total.bias_known else math.nan
     errors = total.rmse * known, total.standard_error, total.bias * known
     rows = np.transpose([total.mean, *errors, tolerance, total.freedom]).tolist()
+    estimates, curves = {}, {}
+    for name, row in zip(total.names, rows, strict=True):
+        if isinstance(statistic := statistics.get(name), Distribution):
+            errors_at_probes = (total.rmse * known)[np.array(total.names) == name]
+            curves[name] = curve_of(
+                statistic.of, total.laws[statistic.of], errors_at_probes, row[4]
+            )
+        else:
+            mean = float(np.clip(row[0], *statistic.bounds)) if statistic else row[0]
+            estimates[name] = Estimate(mean, *row[1:], confidence=confidence)  # type: ignore[misc]
     return Result(
         method=method,
         converged=False,
@@ -46,10 +62,22 @@ def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
         workers=runner.workers,
         details=dict(runner.hints.details(total.finest)),
         reused_samples=runner.reused,
-        quantities={
-            name: Estimate(*row, confidence=confidence)  # type: ignore[misc]
-            for name, row in zip(names, rows, strict=True)
-        },
+        quantities=estimates,
         levels=tuple(map(level, total.terms)),
         pilot_levels=tuple(map(level, total.pilot_terms)),
+        statistics={name: statistic.described() for name, statistic in statistics.items()},
+        distributions=curves,
+    )
+
+
+def curve_of(name: str, law: Empirical, errors: Floats, tolerance: float) -> Curve:
+    """From the errors at the `PROBES`. Between and beyond them, they go as a binomial's."""
+    values, probabilities = law.curve
+    within = np.flatnonzero((probabilities > 1e-4) & (probabilities < 1 - 1e-4))
+    kept = slice(max(within[0] - 1, 0), within[-1] + 2) if len(within) else slice(None)
+    values, probabilities = values[kept], probabilities[kept]
+    shape = np.interp(probabilities, PROBES, errors / np.sqrt(PROBES * (1 - PROBES)))
+    rmse = shape * np.sqrt(probabilities * (1 - probabilities))
+    return Curve(
+        name, (*values.tolist(),), (*probabilities.tolist(),), (*rmse.tolist(),), tolerance
     )

@@ -8,12 +8,14 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.estimators.allocation import allocate
+from matern_mlmc.estimators.columns import with_statistics
 from matern_mlmc.estimators.doubling import double
+from matern_mlmc.estimators.empirical import Empirical
 from matern_mlmc.estimators.tolerance import Tolerance
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.replicates import freedom_of
-from matern_mlmc.runtime.runner import Runner
+from matern_mlmc.runtime.runner import Runner, Tally
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.sampling.schemes import Shifted
 
@@ -30,7 +32,7 @@ type Cost = Callable[[Term], float]
 class Sum(ABC):
     """What the samples so far say. A subclass sets up its trends, and then calls `_add_up`.
 
-    Arrays have an entry for each quantity.
+    Arrays have an entry for each column in `names`.
 
     Attributes:
         shares: each term's part of the estimate's variance.
@@ -43,7 +45,12 @@ class Sum(ABC):
 
     def __init__(self, runner: Runner, tolerance: Tolerance, terms: Sequence[Term]) -> None:
         self.runner, self.tolerance, self.terms = runner, tolerance, list(terms)
-        self._gains = {term: tally.gain for term, tally in runner.tallies.items()}
+        self.names = tolerance.columns(runner.quantity_names)
+        self.tallies, self.laws = self._tally()
+        self._gains = {term: tally.gain for term, tally in self.tallies.items()}
+
+    def _tally(self) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
+        return with_statistics(self.runner, self.terms, self.tolerance.statistics)
 
     @abstractmethod
     def variance(self, term: Term) -> Floats:
@@ -65,7 +72,7 @@ class Sum(ABC):
         return max(float(needed.max()), LEVEL_SAMPLES)
 
     def moments(self, term: Term) -> Moments:
-        return self.runner.tallies[term].total
+        return self.tallies[term].total
 
     def effort(self, term: Term) -> tuple[float, float]:
         """The seconds that a term has taken, and the work of one sample."""

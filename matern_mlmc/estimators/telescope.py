@@ -68,7 +68,7 @@ class Telescope(Sum):
         spans = np.array([*map(span, self.pairs)], float)
         self.trends = [
             Trend.fit(differences, q, runner.hints.order, gains[:, q], spans, rates)
-            for q in range(len(runner.quantity_names) if differences else 0)
+            for q in range(len(self.names) if differences else 0)
         ]
         self.bias_known = bool(self.trends)
         self.alpha = np.array([trend.alpha for trend in self.trends])
@@ -88,7 +88,7 @@ class Telescope(Sum):
     def bias_at(self, level: float, *, optimistic: bool = False) -> Floats:
         """The bias if the sum went on to `level`."""
         if not self.trends:
-            return np.zeros(len(self.runner.quantity_names))
+            return np.zeros(len(self.names))
         rates = np.array([t.fastest_alpha for t in self.trends]) if optimistic else self.alpha
         tails = np.array([t.bias for t in self.trends]) * (2**self.alpha - 1) / (2**rates - 1)
         return tails * 2.0 ** (-rates * (level - self.ladder.finest))
@@ -110,7 +110,7 @@ class Telescope(Sum):
         return self._variances[nearest] * decay * np.maximum(widening, 1) ** 2
 
     def _of_value(self, term: Term) -> Floats:
-        ((level,),), tallies = term.indices, self.runner.tallies
+        ((level,),), tallies = term.indices, self.tallies
         if term == self.terms[0] or self.runner.samples(term) >= BASE_SAMPLES:
             return tallies[term].total.variance
         # Q_l is seen within the differences. Those with few samples lean on the base level's.
@@ -141,6 +141,6 @@ class Telescope(Sum):
             matters = self.bias[q] > max(0.01 * self.rmse[q], 1e-11 * abs(self.mean[q]))
             if matters and not trend.converging:
                 yield (
-                    f"{self.runner.quantity_names[q]!r} barely converges with the level, if at "
+                    f"{self.names[q]!r} barely converges with the level, if at "
                     "all, so its bias is unreliable."
                 )

@@ -1,5 +1,6 @@
 """The accuracy that is asked for."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from statistics import NormalDist
@@ -9,6 +10,7 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, number, unknown
+from matern_mlmc.estimators import statistics
 
 type Target = float | Mapping[str, float] | None  # for all quantities, or by name
 
@@ -38,9 +40,10 @@ class Tolerance:
 
     That is the root mean square error or, with a `confidence`, the bias plus so many standard
     errors. A table overrides a number given for the other kind. A quantity with neither is
-    reported, and does not steer the run.
+    reported, and does not steer the run. A statistic has a bound only if a table names it.
 
     Attributes:
+        statistics: those that have a bound, or in `reporting` all.
         splitting: θ, the share of the bound that sampling gets, or of its square for an RMSE. If
             it is None, sampling gets all that the bias leaves.
     """
@@ -56,18 +59,37 @@ class Tolerance:
         self.is_open = not any(self._targets)
         if both := self._targets[0].keys() & self._targets[1].keys():
             raise InputError(f"the quantity {both.pop()!r} is in both {kinds[0]} and {kinds[1]}")
+        self.all_statistics = statistics.checked(options.get("statistics"))
+        named = self._targets[0] | self._targets[1]
+        self.statistics = {name: x for name, x in self.all_statistics.items() if name in named}
         self.confidence = share("confidence", options.get("confidence", CONFIDENCE))
         self.is_rmse = kinds[0] == "rmse"
         splitting = options.get("splitting")
         self.splitting = None if splitting is None else share("splitting", splitting)
 
+    def reporting(self) -> "Tolerance":
+        widened = copy.copy(self)
+        widened.statistics = self.all_statistics
+        return widened
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        """The names of the model's quantities, and then that of each column of a statistic."""
+        return [*names, *(name for name, x in self.statistics.items() for _ in range(x.columns))]
+
     def by_quantity(self, names: Sequence[str]) -> tuple[Floats, Floats]:
-        """Absolute and relative tolerances: a quantity's is absolute + relative × |mean|."""
+        """Absolute and relative tolerances: a column's is absolute + relative × |mean|."""
         absolute, relative = self._targets
-        for name in absolute | relative:
-            if name is not None and name not in names:
-                raise unknown("quantity in the tolerance", name, names)
-        keys = [name if name in absolute | relative else None for name in names]
+        for name, statistic in self.all_statistics.items():
+            if name in names:
+                raise InputError(f"{name!r} names both a quantity and a statistic")
+            if statistic.of not in names:
+                raise unknown(f"quantity in the statistic {name!r}:", statistic.of, names)
+        for key in absolute | relative:
+            if key is not None and key not in (valid := [*names, *self.all_statistics]):
+                raise unknown("quantity in the tolerance", key, valid)
+        keys = [
+            None if x in names and x not in absolute | relative else x for x in self.columns(names)
+        ]
         return (
             np.array([absolute.get(key, 0.0 if key in relative else np.inf) for key in keys]),
             np.array([relative.get(key, 0.0) for key in keys]),

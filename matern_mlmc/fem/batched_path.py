@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
-from matern_mlmc.arrays import Floats
+from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.assembly.forms import assemble_matrix, assemble_vector, compile_form
 from matern_mlmc.batched.lanes import from_batch, to_batch
 from matern_mlmc.batched.solvers import VaryingSolver, is_positive_definite
@@ -32,7 +32,7 @@ class BatchedPath:
         rows, columns = number[system.rows], number[system.columns]
         inner = np.flatnonzero((rows >= 0) & (columns >= 0))
         starts = np.searchsorted(rows[inner], np.arange(len(free) + 1)).astype(np.int32)
-        self._coefficients = system.coefficients
+        self._coefficients, self._start, self._free = system.coefficients, problem.start, free
         self._entries = LinearMap(system.entries[inner], system.constant_entries[inner])
         self._load = LinearMap(-system.residual[free], -system.constant_residual[free])
 
@@ -57,10 +57,14 @@ class BatchedPath:
         self._one_by_one = _OneByOne(awkward, problem) if awkward else None
         self.has_gradients, self._pattern = not awkward, Pattern(starts, columns[inner])
 
-    def __call__(self, fields: Floats, samples: int) -> Floats:
-        """The quantities, of shape (samples, quantities), for a batch of the field."""
+    def __call__(self, fields: Floats, samples: int, nodes: Ints | None = None) -> Floats:
+        """The quantities (samples, quantities) for a batch of the field, or u at some `nodes`."""
         k = self._coefficients(fields)
         steps = self._solve(self._entries(k), self._load(k))
+        if nodes is not None:
+            solutions = np.tile(self._start, (samples, 1))
+            solutions[:, self._free] += from_batch(steps, samples)
+            return solutions[:, nodes]
         values = np.column_stack([output(k, steps).ravel()[:samples] for output in self._outputs])
         if self._one_by_one:
             self._one_by_one.add(values, from_batch(fields, samples), from_batch(steps, samples))

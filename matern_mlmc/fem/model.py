@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,16 +10,16 @@ import scipy.sparse as sp
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
-from matern_mlmc.assembly.petsc_solvers import for_definite, for_last_resort
-from matern_mlmc.batched.lanes import LANES
+from matern_mlmc.assembly.petsc_solvers import for_definite
+from matern_mlmc.batched.lanes import from_batch
 from matern_mlmc.batched.sparse import LinearMap
 from matern_mlmc.batched.threads import alone
-from matern_mlmc.errors import InputError, SampleError, about, choice, known_options
+from matern_mlmc.errors import InputError, about, choice, known_options
 from matern_mlmc.fem.batched_path import BatchedPath
 from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.equation import Discrete, Equation
+from matern_mlmc.fem.equation import Discrete
 from matern_mlmc.fem.forecast import Forecast
-from matern_mlmc.fem.level import Level
+from matern_mlmc.fem.level_solver import LevelSolver, Path
 from matern_mlmc.fem.linear_system import NotBatchable
 from matern_mlmc.fem.plain_path import PlainPath
 from matern_mlmc.fields.choice import FieldOptions, chosen, make_sampler
@@ -27,11 +27,10 @@ from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.reference import PetscSolver
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
+from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.sampling.description import A_FUNCTION, describe
 from matern_mlmc.sampling.draws import Draws, shared
 from matern_mlmc.sampling.model import Hints, Index
-
-type Path = BatchedPath | PlainPath
 
 
 class ModelOptions(FieldOptions, total=False):
@@ -74,12 +73,11 @@ class FieldModel(ABC):
                 "Raising the degree leaves curved boundaries straight, an error not reported."
             )
         self.why_not_batched: str | None = None
-        self._levels: dict[int, tuple[LinearMap, Path]] = {}
-        self._last_resorts: dict[int, tuple[PlainPath, Floats]] = {}
+        self._levels: dict[int, LevelSolver] = {}
         self._names: list[str] = []
         with alone():
             self._set_up(0)
-        self._deviation = float(self._levels[0][0].matrix.sum(axis=1).max())  # Z's largest
+        self._deviation = float(self._levels[0].scale.matrix.sum(axis=1).max())  # Z's largest
         self._forecast = Forecast(self._sampler, batched=self._solver == "batched")
         description = describe("", {"field": field, "sampler": chosen(options), **self._data()})
         description |= {"degree": resolutions.degree(0), "by_degree": resolutions.by_degree}
@@ -123,59 +121,56 @@ class FieldModel(ABC):
         return self._forecast.work([level for (level,) in indices])
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        return np.stack(self._sample(indices, draws, nodal=False), axis=1)
+
+    def _solutions(self, indices: Sequence[Index], draws: Draws) -> list[Floats]:
+        return self._sample(indices, draws, nodal=True)
+
+    def _sample(self, indices: Sequence[Index], draws: Draws, *, nodal: bool) -> list[Floats]:
         levels = self._prepare(indices)
-        paths = [self._levels[level][1] for level in levels]
-        own = [
-            path.draw(same) if isinstance(path, PlainPath) else []
-            for path, same in zip(paths, shared(draws, len(levels)), strict=True)
-        ]
-        chunks, done = [], 0
+        solvers = [self._levels[level] for level in levels]
+        own = [x.draw(same) for x, same in zip(solvers, shared(draws, len(levels)), strict=True)]
+        chunks: list[list[Floats]] = [[] for _ in levels]
+        done = 0
         with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
             for samples, fields in self._sampler.sample(levels, draws, self._gradients(levels)):
                 rows = range(done, done := done + samples)
-                chunks.append(
-                    [self._solve(*x, rows) for x in zip(levels, fields, own, strict=True)]
-                )
-        values = np.concatenate(chunks, axis=1).swapaxes(0, 1)
-        return values[:, [levels.index(level) for (level,) in indices]]
+                for solver, z, random, results in zip(solvers, fields, own, chunks, strict=True):
+                    results.append(solver(z, random, rows, nodal=nodal))
+        return [np.concatenate(chunks[levels.index(level)]) for (level,) in indices]
 
-    def _solve(self, level: int, unit_fields: Floats, own: list[Floats], rows: range) -> Floats:
-        (scale, path), own = self._levels[level], [each[rows.start : rows.stop] for each in own]
-        fields, count = scale(unit_fields), len(rows)
-        values = path(fields, count, own) if isinstance(path, PlainPath) else path(fields, count)
-        for sample in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
-            robust, typical = self._last_resort(level)
-            field = fields[sample // LANES, :, sample % LANES]
-            try:
-                values[sample] = robust.persist(field, typical, [each[sample] for each in own])
-            except SampleError as error:
-                cause = f"the solver failed on level {level}, and so did the robust one: {error}"
-                raise SampleError(cause, rows[sample]) from None
-            why = (
-                f" The first: {path.failure}"
-                if isinstance(path, PlainPath) and path.failure
-                else ""
-            )
-            self._warn(
-                f"Some solves failed, and were done again with a slower, robust solver.{why}"
-            )
+    def _mesh(self, index: Index) -> DomainMesh:
+        return self._sampler.resolutions.mesh(*index)
+
+    @property
+    def _field_jumps(self) -> bool:
+        return any(isinstance(each.value, Mapping) for each in self._sampler.field.data())
+
+    def _fields(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
+        levels = sorted({level for (level,) in indices}, reverse=True)
+        for samples, batches in self._sampler.sample(levels, draws):
+            units = (from_batch(batches[levels.index(level)], samples) for (level,) in indices)
+            yield [*map(self._on_mesh, indices, units)]
+
+    def _on_mesh(self, index: Index, unit_fields: Floats) -> Floats:
+        space = self._sampler.resolutions.space(*index)
+        corners = np.eye(space.mesh.dimension + 1)
+        mean, deviation = self._sampler.field.moments(self._mesh(index), corners)
+        at_corners = mean + deviation * unit_fields[:, space.cell_dofs[:, : len(corners)]]
+        if self._field_jumps:
+            return at_corners.mean(axis=2)
+        values = np.empty((len(unit_fields), len(space.mesh.points)))
+        values[:, space.mesh.cells] = at_corners
         return values
-
-    def _last_resort(self, number: int) -> tuple[PlainPath, Floats]:
-        if number not in self._last_resorts:
-            level = Discretisation(number, self._sampler.resolutions, self._warn)
-            path = PlainPath(self._discrete(level), definite=False, options=for_last_resort())
-            self._last_resorts[number] = path, level.field_map(self._sampler.field)[1]
-        return self._last_resorts[number]
 
     def _gradients(self, levels: Sequence[int]) -> Gradients | None:
         steps = [self._levels[level] for level in levels]
-        paths = [p for _, p in steps if isinstance(p, BatchedPath) and p.has_gradients]
+        paths = [x.path for x in steps if isinstance(x.path, BatchedPath) and x.path.has_gradients]
 
         def gradients(fields: list[Floats], quantity: int) -> list[Floats]:
             return [
-                (scale.matrix.T @ path.gradient(scale(z), quantity))[None]
-                for (scale, _), path, z in zip(steps, paths, fields, strict=True)
+                (step.scale.matrix.T @ path.gradient(step.scale(z), quantity))[None]
+                for step, path, z in zip(steps, paths, fields, strict=True)
             ]
 
         return gradients if paths else None
@@ -213,7 +208,8 @@ class FieldModel(ABC):
         if list(problem.outputs) != self._names:
             raise InputError("the quantities must be the same on every level")
         matrix, mean = level.field_map(self._sampler.field)
-        self._levels[number] = LinearMap(matrix, mean), self._path(problem, mean)
+        scale, path = LinearMap(matrix, mean), self._path(problem, mean)
+        self._levels[number] = LevelSolver(level, problem, self._discrete, scale, mean, path)
 
     def _path(self, problem: Discrete, typical: Floats) -> Path:
         """Level 0 decides for all."""
@@ -237,30 +233,3 @@ class FieldModel(ABC):
 
     def _warn(self, *messages: str) -> None:
         self._warnings += [each for each in messages if each not in self._warnings]
-
-
-class FormModel(FieldModel):
-    """The model of your own equation. `equation(level)` states it on a `Level`, as an `Equation`.
-
-    It takes the batched path if it is linear in the solution, symmetric and positive definite, and
-    linear in functions of the field alone. The options are those of `Diffusion`. If the equation
-    brings all its randomness itself, the field is None.
-    """
-
-    def __init__(
-        self,
-        meshes: MeshHierarchy,
-        field: Matern | None,
-        equation: Callable[[Level], Equation],
-        **options: Unpack[ModelOptions],
-    ) -> None:
-        if not callable(equation):
-            raise InputError(f"the equation must be a function of a level, not {equation!r}")
-        self._equation = equation
-        super().__init__(meshes, field, **options)
-
-    def _discrete(self, level: Discretisation) -> Discrete:
-        return Discrete.of(self._equation(Level(level)), level)
-
-    def _data(self) -> dict[str, object]:
-        return {"equation": self._equation}

@@ -10,7 +10,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.fem import petsc
 
-from matern_mlmc.arrays import Floats
+from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.assembly import petsc_solvers
 from matern_mlmc.assembly.forms import compile_form
 from matern_mlmc.assembly.petsc_solvers import PetscOptions, Solver, destroy_with
@@ -58,20 +58,24 @@ class PlainPath:
         """The equation's own random coefficients."""
         return [values for _, values in self._problem.draw(draws)]
 
-    def __call__(self, fields: Floats, samples: int, own: Sequence[Floats] = ()) -> Floats:
+    def __call__(
+        self, fields: Floats, samples: int, own: Sequence[Floats] = (), nodes: Ints | None = None
+    ) -> Floats:
         """The quantities (samples, quantities) for a batch of the field, and rows of the equation's
-        `own` random coefficients; NaN if a solve fails."""
-        values = np.full((samples, len(self._outputs)), np.nan)
+        `own` random coefficients; NaN if a solve fails. With `nodes`, u there instead."""
+        values = np.full((samples, len(self._outputs if nodes is None else nodes)), np.nan)
         for row, field, *others in zip(values, from_batch(fields, samples), *own, strict=True):
             self._begin(others)
             try:
                 self._solve(field)
-                row[:] = self._quantities()
+                row[:] = self._quantities(nodes)
             except SampleError as error:
                 self.failure = self.failure or str(error).splitlines()[-1].removeprefix("[0] ")
         return values
 
-    def persist(self, field: Floats, typical: Floats, own: Sequence[Floats]) -> Floats:
+    def persist(
+        self, field: Floats, typical: Floats, own: Sequence[Floats], nodes: Ints | None
+    ) -> Floats:
         """One sample's quantities, or `SampleError`. If the solver fails from the first guess, it
         is led there in steps from the `typical` field."""
         self._begin(own)
@@ -81,7 +85,7 @@ class PlainPath:
             self._u[:] = self._problem.start
             for share in np.linspace(0, 1, _STEPS + 1):
                 self._solve(typical + share * (field - typical))
-        if not np.isfinite(values := np.array(self._quantities())).all():
+        if not np.isfinite(values := np.array(self._quantities(nodes))).all():
             raise SampleError("a quantity is not finite")
         return values
 
@@ -102,7 +106,9 @@ class PlainPath:
             self._solver.solve(None, self._x)
             self._u[:] = self._x.array_r
 
-    def _quantities(self) -> list[Any]:
+    def _quantities(self, nodes: Ints | None) -> Any:
+        if nodes is not None:
+            return self._u[nodes]
         if any(output.reaction is not None for output in self._outputs):
             self._assemble_residual()
         return [

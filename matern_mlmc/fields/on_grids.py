@@ -17,7 +17,7 @@ from matern_mlmc.fields import eigenpairs
 from matern_mlmc.fields.embedding import MAX_POINTS, ROUNDING, Embedding
 from matern_mlmc.fields.karhunen_loeve import Expansion, KarhunenLoeve
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.transfer import regular_mesh
 from matern_mlmc.sampling.draws import Draws
 
 type Cells = tuple[int, ...]
@@ -108,8 +108,7 @@ class ExpandedField(GridField):
     def __init__(self, field: Matern, extents: Floats, options: KarhunenLoeve) -> None:
         super().__init__(field, extents)
         ones = (1,) * len(extents)
-        paths = itertools.permutations(1 << np.arange(len(extents)))  # from corner to corner
-        mesh = Mesh(vertices(ones, extents), np.cumsum([(0, *x) for x in paths], 1, np.int32))
+        mesh = regular_mesh(vertices(ones, extents), ones)
         expansion = Expansion(field, options, mesh, mesh.bounds)
         if expansion.by_level:
             raise InputError("on grids, terms must be one number")

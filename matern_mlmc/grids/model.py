@@ -2,13 +2,13 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.batched.lanes import to_batch
+from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
 from matern_mlmc.batched.threads import alone
 from matern_mlmc.errors import (
     InputError,
@@ -27,6 +27,8 @@ from matern_mlmc.fields.turned import TurnedField
 from matern_mlmc.flow import Flow
 from matern_mlmc.geometry.generated import require_coarse
 from matern_mlmc.geometry.hierarchy import check_box
+from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.transfer import regular_mesh
 from matern_mlmc.grids.box import Box
 from matern_mlmc.grids.multigrid import Axes
 from matern_mlmc.grids.network import CORNERS, Network
@@ -69,6 +71,8 @@ class GridDiffusion:
         solver: "direct", "multigrid", or in 2D "msg". By default, the fastest for each grid.
         cycle: multigrid's, "V" (the default) or "W".
     """
+
+    _field_jumps = False
 
     def __init__(
         self,
@@ -138,26 +142,51 @@ class GridDiffusion:
         )
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        finest, grids = self._prepare(indices), [self._cells(index) for index in indices]
-        chunk = 8 * max(_CHUNK_CELLS // 8 // math.prod(n + 2 for n in finest), 1)
-        with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
-            fields = self._field.sample(finest, draws, chunk)
-            return np.concatenate([self._values(grids, finest, each) for each in fields])
+        def quantities(cells: Cells, links: Floats, heads: Floats) -> Floats:
+            return np.stack([output(links, heads) for output in self._grid(cells)[1]], axis=1)
+
+        return np.stack(self._sample(indices, draws, quantities), axis=1)
 
     def work(self, indices: Sequence[Index]) -> float:
         """In about nanoseconds."""
         solves = sum(self._solver.work(self._cells(index)) for index in indices)
         return solves + self._field.burden(self._finest(indices))[0]
 
-    def _values(self, grids: Sequence[Cells], finest: Cells, unit_fields: Floats) -> Floats:
-        """From coarse to fine, so that each solve starts from those before."""
-        roots, solved, values = self._roots(finest, unit_fields), dict[Axes, Floats](), {}
-        for cells in sorted(set(grids)):
-            network, outputs = self._grid(cells)
-            links = network.links(roots, finest)
-            heads = solved[network.axes] = self._solver(network, links, solved)
-            values[cells] = [output(links, heads).ravel() for output in outputs]
-        return np.transpose([values[cells] for cells in grids], (2, 0, 1))[: len(unit_fields)]
+    def _sample(
+        self,
+        indices: Sequence[Index],
+        draws: Draws,
+        read: Callable[[Cells, Floats, Floats], Floats],
+    ) -> list[Floats]:
+        """What `read` makes of each grid's batches of links and heads, as (samples, any). Grids go
+        from coarse to fine, so that each solve starts from those before."""
+        finest, grids = self._prepare(indices), [*map(self._cells, indices)]
+        chunk = LANES * max(_CHUNK_CELLS // LANES // math.prod(n + 2 for n in finest), 1)
+        values: dict[Cells, list[Floats]] = {cells: [] for cells in sorted(grids)}
+        with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
+            for unit_fields in self._field.sample(finest, draws, chunk):
+                roots, solved = self._roots(finest, unit_fields), dict[Axes, Floats]()
+                for cells, found in values.items():
+                    network = self._grid(cells)[0]
+                    links = network.links(roots, finest)
+                    heads = solved[network.axes] = self._solver(network, links, solved)
+                    found.append(from_batch(read(cells, links, heads), len(unit_fields)))
+        return [np.concatenate(values[cells]) for cells in grids]
+
+    def _mesh(self, index: Index) -> Mesh:
+        cells = self._cells(index)
+        return regular_mesh(self._box.lower + vertices(cells, self._box.extents), cells)
+
+    def _solutions(self, indices: Sequence[Index], draws: Draws) -> list[Floats]:
+        return self._sample(indices, draws, lambda x, _, heads: self._grid(x)[0].to_vertices(heads))
+
+    def _fields(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
+        finest = self._finest(indices)
+        mean, deviation = (CORNERS * each[:, 0] for each in self._moments(finest))
+        steps = [np.floor_divide(finest, self._cells(index)).tolist() for index in indices]
+        for unit_fields in self._field.sample(finest, draws, LANES):
+            z = (mean + deviation * unit_fields).reshape(-1, *(n + 1 for n in finest))
+            yield [z[:, *(slice(None, None, n) for n in x)].reshape(len(z), -1) for x in steps]
 
     def _roots(self, cells: Cells, unit_fields: Floats) -> Floats:
         (mean, deviation), roots = self._moments(cells), to_batch(unit_fields)

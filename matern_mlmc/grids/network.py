@@ -5,9 +5,11 @@ import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store
+from matern_mlmc.batched.sparse import LinearMap
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.flow import HEADS_CLASH, not_unique
 from matern_mlmc.geometry.validation import where
@@ -89,6 +91,12 @@ class Network:
         rows = [a.interpolation(x[None], order) for a, x in zip(self.axes, offsets, strict=True)]
         nodes = self.nodes[np.ix_(*(row.indices for row in rows))]
         return nodes.ravel(), outer([row.data for row in rows]).ravel()
+
+    @functools.cached_property
+    def to_vertices(self) -> LinearMap:
+        """From the heads to their values at the grid's vertices."""
+        rows = (x.interpolation(np.linspace(0, x.length, x.cells + 1), 2) for x in self.axes)
+        return LinearMap(functools.reduce(sp.kron, rows))
 
     def links(self, roots: Floats, finest: Sequence[int]) -> Floats:
         """A batch of conductances, from exp(Z / CORNERS) at the vertices of a grid of `finest`

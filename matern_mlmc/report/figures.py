@@ -1,15 +1,24 @@
-"""Pictures."""
+"""Pictures of fields over the domain."""
 
 import os
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError, integer
-from matern_mlmc.fields.functions import FieldSampler
+from matern_mlmc.estimators.maps import Maps
 from matern_mlmc.fields.matern import Matern
+from matern_mlmc.files import replacing, require_writable
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.sampling.draws import RandomDraws
+
+_COLOURS = "viridis", "magma"
+_CUTS = {  # by how many corners of a tetrahedron lie under a plane: its triangles' edges
+    1: [(0, 1), (0, 2), (0, 3)],
+    2: [(0, 2), (0, 3), (1, 3), (0, 2), (1, 3), (1, 2)],
+    3: [(0, 3), (1, 3), (2, 3)],
+}
 
 
 def plot_coupled_fields(
@@ -21,6 +30,9 @@ def plot_coupled_fields(
     seed: int = 0,
 ) -> None:
     """Draw one realisation of a 2D field on `level` and on the level before, each on its mesh."""
+    from matern_mlmc.fields.functions import FieldSampler  # loads DOLFINx
+
+    require_writable(path)
     if meshes.dimension != 2:
         raise InputError("only fields in 2D can be drawn")
     levels = [integer("level", level, least=1), level - 1]
@@ -41,4 +53,62 @@ def plot_coupled_fields(
     panels[0].set_ylabel("y")
     figure.colorbar(image, ax=panels, label="log conductivity Z", shrink=0.8, pad=0.02)
     figure.suptitle("One white noise, on two meshes")
-    figure.savefig(path, dpi=130)
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=130)
+
+
+def maps_figure(maps: Maps) -> Figure:
+    """In 3D, on the three planes through the middle."""
+    values, dimension = np.column_stack([maps.mean, maps.std]), maps.points.shape[1]
+    if dimension == 1:
+        return _profile(maps)
+    views = [("xy", "", maps.points, maps.cells, values)]
+    if dimension == 3:
+        views = [view for axis in (2, 1, 0) if len((view := _section(maps, values, axis))[3])]
+    shapes = np.array([np.divide(*np.ptp(view[2], axis=0)[::-1]) for view in views])
+    heights = shapes.clip(0.25, 1.3)
+    figure = Figure(figsize=(13, float((4.7 * heights + 0.9).sum())), layout="constrained")
+    grid = figure.subplots(len(views), 2, squeeze=False, height_ratios=heights.tolist())
+    for row, (names, where, points, cells, shown), shape in zip(grid, views, shapes, strict=True):
+        to_scale = 0.1 < shape < 4
+        for i, (panel, title) in enumerate(zip(row, ["mean", "standard deviation"], strict=True)):
+            scale = {"vmin": values[:, i].min(), "vmax": values[:, i].max(), "cmap": _COLOURS[i]}
+            image = panel.tripcolor(*points.T, cells, shown[:, i], shading="gouraud", **scale)
+            if np.ptp(shown[:, i]) > 1e-9 * np.abs(values).max():
+                lines = {"colors": "white", "linewidths": 0.5, "alpha": 0.6}
+                panel.tricontour(*points.T, cells, shown[:, i], 9, **lines)
+            panel.set(xlabel=names[0], ylabel=names[1], aspect="equal" if to_scale else "auto")
+            panel.set_title(f"{title.capitalize()} of u{where}{', not to scale' * (not to_scale)}")
+            panel.ticklabel_format(useOffset=False, style="plain")
+            panel.locator_params(nbins=5)
+            figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)))
+    return figure
+
+
+def _profile(maps: Maps) -> Figure:
+    figure, order = Figure(figsize=(9, 5), layout="constrained"), np.argsort(maps.points[:, 0])
+    panel, (x, mean, std) = (
+        figure.subplots(),
+        (v[order] for v in (maps.points[:, 0], maps.mean, maps.std)),
+    )
+    panel.plot(x, mean, label="mean")
+    panel.fill_between(x, mean - std, mean + std, alpha=0.3, label="± one standard deviation")
+    panel.set(xlabel="x", ylabel="u")
+    panel.legend()
+    return figure
+
+
+def _section(maps: Maps, values: Floats, axis: int) -> tuple[str, str, Floats, Ints, Floats]:
+    """The triangles in which a plane cuts the tetrahedra, with the values at their corners."""
+    coordinates = maps.points[:, axis]
+    middle = (coordinates.min() + coordinates.max()) / 2
+    heights = coordinates - middle - 1e-4 * np.ptp(coordinates)  # clear of a grid's own planes
+    cells = np.take_along_axis(maps.cells, np.argsort(heights[maps.cells], axis=1), axis=1)
+    under = (heights[cells] < 0).sum(axis=1)
+    edges = np.concatenate([cells[under == n][:, cuts].reshape(-1, 2) for n, cuts in _CUTS.items()])
+    edges, triangles = np.unique(edges, axis=0, return_inverse=True)
+    both = np.hstack([np.delete(maps.points, axis, axis=1), values])[edges]
+    shares = heights[edges[:, :1]] / -np.diff(heights[edges])
+    cut = both[:, 0] + shares * (both[:, 1] - both[:, 0])
+    names, where = "xyz".replace("xyz"[axis], ""), f" at {'xyz'[axis]} = {middle:.6g}"
+    return names, where, cut[:, :2], triangles.reshape(-1, 3), cut[:, 2:]

@@ -9,7 +9,7 @@ from matern_mlmc.runtime.blocks import Term
 
 
 class Collected:
-    """Each term's values in the order of its blocks, until they are taken."""
+    """Each term's values in the order of its blocks, as (samples, indices, quantities)."""
 
     def __init__(self) -> None:
         self._blocks: dict[Term, list[Floats]] = defaultdict(list)
@@ -18,13 +18,17 @@ class Collected:
     def add(self, term: Term, values: Floats) -> None:
         self._blocks[term].append(values)
 
+    def all(self, term: Term) -> Floats:
+        """Those that have not been taken."""
+        if len(blocks := self._blocks[term]) > 1:
+            blocks[:] = [np.concatenate(blocks)]
+        return blocks[0]
+
     def taken(self, term: Term) -> int:
         return self._taken[term]
 
     def take(self, term: Term, samples: int) -> Floats:
-        """The next ones, as (samples, indices, quantities)."""
-        blocks = self._blocks[term]
-        values = blocks[0] if len(blocks) == 1 else np.concatenate(blocks)
+        values = self.all(term)
         self._blocks[term] = [values[samples:]]
         self._taken[term] += samples
         return values[:samples]

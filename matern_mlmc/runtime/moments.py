@@ -48,8 +48,13 @@ class Moments:
             [s2 + n * d**2, s3 + 3 * d * s2 + n * d**3, s4 + 4 * d * s3 + 6 * d**2 * s2 + n * d**4]
         )
 
-    def __getitem__(self, row: int) -> "Moments":
+    def __getitem__(self, row: int | list[int]) -> "Moments":
         return Moments(self.count, self.mean[row], self.scale[row], self.sums[:, row])
+
+    def beside(self, other: "Moments") -> "Moments":
+        """With other quantities of the same samples, along the last axis."""
+        pairs = (self.mean, other.mean), (self.scale, other.scale), (self.sums, other.sums)
+        return Moments(self.count, *(np.concatenate(pair, axis=-1) for pair in pairs))
 
     @property
     def variance(self) -> Floats:

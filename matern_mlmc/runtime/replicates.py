@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,10 @@ class Pairs:
 
     def __add__(self, other: "Pairs") -> "Pairs":
         return Pairs(self.means + other.means)
+
+    def beside(self, other: Any) -> "Pairs":
+        """With other quantities of the same samples."""
+        return Pairs(self.means.beside(other.means))
 
     @property
     def variance(self) -> Floats:
@@ -39,6 +44,10 @@ class Copies:
         whole = points.bit_count() == 1 and points == self.counts.max()
         earlier = self._spread * self.counts.sum() ** 2 if whole else self.earlier
         return Copies(self.counts + later.counts, self.sums + later.sums, earlier)
+
+    def beside(self, other: Any) -> "Copies":
+        earlier = np.concatenate([each.earlier + 0 * each.sums[0] for each in (self, other)])
+        return Copies(self.counts, np.hstack([self.sums, other.sums]), earlier)
 
     @property
     def _spread(self) -> Floats:
@@ -70,6 +79,14 @@ def replicates_of(scheme: Scheme, start: int, totals: Floats) -> Replicates | No
             np.bincount(copies, minlength=scheme.shifts).astype(float), np.transpose(sums)
         )
     return None
+
+
+def replicates_since_start(scheme: Scheme, totals: Floats) -> Replicates | None:
+    """For all of a term's values, as its blocks would have added up."""
+    if not isinstance(scheme, Shifted) or len(totals) <= scheme.shifts:
+        return replicates_of(scheme, 0, totals)
+    half = int(scheme.round_up(len(totals))) // 2
+    return replicates_of(scheme, 0, totals[:half]) + replicates_of(scheme, half, totals[half:])  # type: ignore[operator]
 
 
 def freedom_of(replicates: Replicates | None) -> float:

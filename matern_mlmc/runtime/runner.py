@@ -93,6 +93,7 @@ class Runner:
         self.dispatcher = Dispatcher(
             model, seed, lambda host: self.memory[host], keep_values=store is not None
         )
+        self.ragged = False  # whether each term may have its own number of quantities
         self.spare_workers = 0  # processes to start if the run proves long
         self._started = time.perf_counter()
         self._work: dict[Term, float] = {}
@@ -122,9 +123,14 @@ class Runner:
         """The work of a full-grown block."""
         return self.hints.block_work or LARGEST_BLOCK * self.work(Term.mixed(self.origin))
 
+    def remember(self, result: Callable[[], object]) -> None:
+        """Keep a run's result in the store, if there is one, for reports."""
+        if self._store:
+            self._store.remember({"result": result(), "stream": self.scheme.name})
+
     def collect(self) -> Collected:
-        """Keep the values of all later samples."""
-        self._collected, self.dispatcher.keep_values = Collected(), True
+        """The values of all samples since the first call."""
+        self._collected, self.dispatcher.keep_values = self._collected or Collected(), True
         return self._collected
 
     def work(self, term: Term) -> float:
@@ -194,7 +200,7 @@ class Runner:
         count = outcome.moments.mean.shape[1]
         if not self.quantity_names:
             self.quantity_names = ["q"] if count == 1 else [f"q{i}" for i in range(count)]
-        if count != len(self.quantity_names):
+        if count != len(self.quantity_names) and not self.ragged:
             raise InputError(
                 f"the model returned {count} quantities on {term}, "
                 f"but it has {len(self.quantity_names)}: {', '.join(self.quantity_names)}"

@@ -38,6 +38,17 @@ class Samples:
         self.streams = sorted({key[0] for key in self._keys})
         self.seeds = sorted({key[1] for key in self._keys})
 
+    def _last_run(self) -> tuple[str, str]:
+        """Its result as JSON, and its stream."""
+        with self._open() as connection:
+            row = connection.execute("SELECT json FROM facts WHERE name = 'result'").fetchone()
+            if row is None:
+                raise InputError(
+                    f"the store {self._path} has no result yet. Run its problem again to resume, "
+                    "with --max-seconds for a result soon"
+                )
+            return row[0], facts_of(connection)["stream"]
+
     def arrays(self, seed: int | None = None, stream: str | None = None) -> dict[Levels, Floats]:
         """Arrays (samples, levels, quantities) by their levels, such as (0,) and (1, 0).
 

@@ -6,6 +6,7 @@ layout is described in docs/parallel.md. A later layout must raise FORMAT_VERSIO
 
 import contextlib
 import json
+import logging
 import os
 import sqlite3
 import time
@@ -23,6 +24,8 @@ from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.jobs import Outcome, outcome_of
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.sampling.schemes import Scheme
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 APPLICATION_ID = 0x4D4C4D43  # "MLMC"
@@ -78,7 +81,19 @@ def decode(data: bytes, crc: int, samples: int, indices: int) -> Floats | None:
 
 
 def facts_of(connection: sqlite3.Connection) -> dict[str, Any]:
-    return {name: json.loads(text) for name, text in connection.execute("SELECT * FROM facts")}
+    """Without the last result, which may be large."""
+    rows = connection.execute("SELECT * FROM facts WHERE name != 'result'")
+    return {name: json.loads(text) for name, text in rows}
+
+
+def keep_result(path: Path, result: object) -> None:
+    """In place of the last run's own."""
+    with contextlib.closing(connect(path)) as connection:
+        try:
+            with connection:
+                connection.execute("REPLACE INTO facts VALUES ('result', ?)", [json.dumps(result)])
+        except sqlite3.Error as error:
+            log.warning("The store %s cannot keep the result (%s).", path, error)
 
 
 class Store:
@@ -113,6 +128,7 @@ class Store:
         self.meshes: dict[Index, tuple[int | None, str | None]] = {
             tuple(json.loads(index)): (cells, fingerprint) for index, cells, fingerprint in rows
         }
+        self._changed = False
         self._pending: list[tuple[object, ...]] = []
         self._pending_seconds, self._commit_seconds = 0.0, 0.0
 
@@ -157,8 +173,12 @@ class Store:
         if self._pending_seconds >= max(_AT_RISK, self._commit_seconds / _DISK_SHARE):
             self.commit()
 
+    def remember(self, facts: Mapping[str, object]) -> None:
+        self.facts |= facts
+        self._changed = True
+
     def commit(self) -> None:
-        if not self._pending:
+        if not (self._pending or self._changed):
             return
         started, many = time.perf_counter(), self._connection.executemany
         facts = [(name, json.dumps(value)) for name, value in self.facts.items()]
@@ -167,7 +187,7 @@ class Store:
             many("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts)
             many("INSERT OR REPLACE INTO meshes VALUES (?, ?, ?)", meshes)
             many("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?)", self._pending)
-        self._pending, self._pending_seconds = [], 0.0
+        self._pending, self._pending_seconds, self._changed = [], 0.0, False
         self._commit_seconds = time.perf_counter() - started
 
     def close(self) -> None:
@@ -182,6 +202,6 @@ class Store:
         try:
             yield
         except sqlite3.Error as error:
-            self._pending = []
+            self._pending, self._changed = [], False
             kept = "; it keeps the blocks written before, so the run can resume" * (verb == "write")
             raise SetupError(f"cannot {verb} the store {self.path} ({error}){kept}") from None

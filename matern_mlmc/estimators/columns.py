@@ -1,0 +1,61 @@
+"""The columns that a run estimates: the model's quantities, and then statistics of them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.estimators.empirical import Empirical, Part
+from matern_mlmc.estimators.statistics import Statistic
+from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.runtime.moments import Moments
+from matern_mlmc.runtime.replicates import replicates_since_start
+from matern_mlmc.runtime.runner import Runner, Tally
+
+
+class Derived:
+    """Statistics linearised about a sum. The values of its `parts` end in an axis of quantities.
+
+    Attributes:
+        laws: of the quantities that have statistics, by name.
+    """
+
+    def __init__(
+        self, statistics: Mapping[str, Statistic], names: Sequence[str], parts: Sequence[Part]
+    ) -> None:
+        self._places = {each.of: names.index(each.of) for each in statistics.values()}
+        self.laws = {of: Empirical([self._one(x, of) for x in parts]) for of in self._places}
+        self._functions = [(x.of, x.linearised(self.laws[x.of])) for x in statistics.values()]
+
+    def _one(self, part: Part, name: str) -> Part:
+        return replace(part, values=part.values[..., self._places[name]])
+
+    def __call__(self, part: Part) -> Floats:
+        """The statistics' values: (samples, indices, columns)."""
+        return np.concatenate([f(self._one(part, of)) for of, f in self._functions], axis=2)
+
+
+def with_statistics(
+    runner: Runner, terms: Sequence[Term], statistics: Mapping[str, Statistic]
+) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
+    """All tallies, with the columns of statistics about the sum of `terms`, and the laws."""
+    if not statistics:
+        return runner.tallies, {}
+    collected, tallies = runner.collect(), {}
+    parts = {t: Part(collected.all(t), t.signs, 1 / runner.samples(t)) for t in runner.tallies}
+    derived = Derived(statistics, runner.quantity_names, [parts[term] for term in terms])
+    for term, tally in runner.tallies.items():
+        values = derived(parts[term])
+        totals = (
+            values[:, 0] if len(term.signs) == 1 else np.einsum("sic,i->sc", values, term.signs)
+        )
+        if len(term.signs) == 1:  # by far the most samples, so they are gone through once
+            moments = Moments.of(values)[[0, 0]]
+        else:
+            moments = Moments.of(np.concatenate([totals[:, None], values], axis=1))
+        replicates = tally.replicates and tally.replicates.beside(
+            replicates_since_start(runner.scheme, totals)
+        )
+        tallies[term] = replace(tally, moments=tally.moments.beside(moments), replicates=replicates)
+    return tallies, derived.laws

@@ -1,0 +1,42 @@
+"""Values on a simplex mesh as a VTK file."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.errors import InputError
+from matern_mlmc.files import replacing, require_writable
+
+_CELLS = {1: "line", 2: "triangle", 3: "tetra"}
+
+
+def require_vtu(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() != ".vtu":
+        raise InputError(f"the name of a file for ParaView must end in .vtu, and {path} does not")
+    require_writable(path)
+
+
+def write_vtu(
+    path: str | os.PathLike[str],
+    points: Floats,
+    cells: Ints,
+    at_points: Mapping[str, Floats],
+    in_cells: Mapping[str, Floats],
+) -> None:
+    import meshio  # slow to import
+
+    require_vtu(path)
+    dimension, cells = points.shape[1], cells.copy()
+    inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    cells[inverted, :2] = cells[inverted, 1::-1]
+    mesh = meshio.Mesh(
+        np.pad(points, [(0, 0), (0, 3 - dimension)]),
+        {_CELLS[dimension]: cells},
+        point_data=dict(at_points),
+        cell_data={name: [values] for name, values in in_cells.items()},
+    )
+    with replacing(path) as partial:
+        meshio.vtu.write(partial, mesh)

@@ -1,0 +1,153 @@
+"""Charts of a result's levels, its index set and its distributions."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+from matern_mlmc.arrays import Floats
+from matern_mlmc.estimators.result import LevelResult, Result
+from matern_mlmc.estimators.tolerance import quantile
+from matern_mlmc.estimators.trends import fit_decay
+from matern_mlmc.text import printable
+
+_MOST = 6  # quantities in one chart
+_FITTED = 3  # the finest differences
+_PLAIN = FuncFormatter(lambda x, _: f"{x:g}")
+
+
+def short(name: str) -> str:
+    return printable(name if len(name) <= 24 else f"{name[:23]}…")
+
+
+def levels(result: Result) -> Figure:
+    """A multi-index run is shown along each axis."""
+    lines = _lines(result.levels)
+    figure = Figure(figsize=(12, 8), layout="constrained")
+    means, variances, costs, samples = panels = figure.subplots(2, 2).ravel()
+    names = [*result.levels[0].means][: max(_MOST // len(lines), 1)]
+    for (where, line), marker in zip(lines.items(), itertools.cycle("os^"), strict=False):
+        x = np.array([max(each.index) for each in line], float)
+        counts = np.array([max(each.samples, 1) for each in line], float)
+        for colour, name in enumerate(names):
+            style = {"marker": marker, "color": f"C{colour}"}
+            mean = np.abs([each.means[name] for each in line])
+            variance = np.array([each.variances[name] for each in line])
+            noise = np.sqrt(np.abs(variance) / counts) / np.where(mean > 0, mean, 1)
+            label = f"{short(name)}{where}"
+            _draw(means, x, mean, f"{label}{_rate('α', x, mean, noise, 1)}", style)
+            _draw(
+                variances, x, variance, f"{label}{_rate('β', x, variance, counts**-0.5, 2)}", style
+            )
+        times, style = [each.seconds for each in line] / counts, {"marker": marker, "color": "k"}
+        used = np.flatnonzero(times > 0)[1:][-_FITTED:]
+        rate = (
+            f": γ = {np.polyfit(x[used], np.log2(times[used]), 1)[0]:.2f}"
+            if len({*x[used]}) > 1
+            else ""
+        )
+        _draw(costs, x, times, f"time{where}{rate}", style)
+        _draw(samples, x, counts, f"samples{where}", style)
+    titles = "size of the mean", "variance", "seconds a sample", "samples"
+    for panel, title in zip(panels, titles, strict=True):
+        panel.set(xlabel="level", ylabel=title)
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        panel.grid(alpha=0.3)
+        if panel.lines:
+            panel.legend(fontsize=9)
+    figure.suptitle(
+        f"{short(result.method)}: the first level's value, and each later level's difference"
+        + f" (the first {len(names)} quantities)" * (len(names) < len(result.levels[0].means))
+    )
+    return figure
+
+
+def _lines(terms: Sequence[LevelResult]) -> dict[str, list[LevelResult]]:
+    origin = terms[0].index
+    if len(origin) == 1:
+        return {"": [*terms]}
+    return {
+        f", direction {i + 1}": [
+            x for x in terms if not np.delete(np.subtract(x.index, origin), i).any()
+        ]
+        for i in range(len(origin))
+    }
+
+
+def _rate(symbol: str, x: Floats, values: Floats, noise: Floats, power: int) -> str:
+    spans, last = np.column_stack([x[:-1], x[1:]])[-_FITTED:], slice(max(len(x) - _FITTED, 1), None)
+    if np.count_nonzero(values[last] > 0) < 2 or not (np.diff(x) > 0).all():
+        return ""
+    rate, error = fit_decay(values[last], noise[last], spans=spans, power=power)
+    return f": {symbol} = {rate:.2f} ± {error:.2f}"
+
+
+def _draw(panel: Axes, x: Floats, y: Floats, label: str, style: dict[str, str]) -> None:
+    if (shown := np.isfinite(y) & (y > 0)).any():
+        # A label that begins with _ would be left out of the legend.
+        panel.semilogy(x[shown], y[shown], label=f" {label}", **style)
+        wide = np.ptp(np.log10(panel.get_ylim())) > 1.2
+        panel.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 3, 5, 7)))
+        panel.yaxis.set_major_formatter(_PLAIN)
+        panel.yaxis.set_minor_formatter(NullFormatter())
+
+
+def index_set(result: Result) -> Figure:
+    """The samples of each index, in a panel for each level of the directions after the second."""
+    slices = sorted({level.index[2:] for level in result.levels})[:12]
+    columns = min(len(slices), 4)
+    rows, side = math.ceil(len(slices) / columns), 6 if len(slices) == 1 else 3.1
+    figure = Figure(figsize=(side * columns + 1.5, side * rows + 0.5), layout="constrained")
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    norm = LogNorm(1, max(2, *(level.samples for level in result.levels)))
+    corners = np.array([level.index[:2] for level in result.levels], float)
+    for panel, rest in zip(panels, slices, strict=False):
+        here = [level for level in result.levels if level.index[2:] == rest]
+        for level in here:
+            (i, j), counts = level.index[:2], [[max(level.samples, 1)]]
+            edges = [i - 0.46, i + 0.46], [j - 0.46, j + 0.46]
+            image = panel.pcolormesh(*edges, counts, norm=norm)
+        limits = np.transpose([corners.min(axis=0) - 0.6, corners.max(axis=0) + 0.6])
+        panel.set(xlim=limits[0], ylim=limits[1], aspect="equal")
+        panel.set(xlabel="level in direction 1", ylabel="level in direction 2")
+        panel.set_title(f"level {', '.join(map(str, rest))} in direction 3" * bool(rest), size=11)
+        for axis in (panel.xaxis, panel.yaxis):
+            axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for panel in panels[len(slices) :]:
+        panel.set_visible(False)
+    bar = figure.colorbar(image, ax=panels, label="samples", shrink=0.8, format=_PLAIN)
+    bar.ax.yaxis.set_minor_formatter(NullFormatter())
+    figure.suptitle(f"{short(result.method)}: the index set")
+    return figure
+
+
+def distributions(result: Result) -> Figure:
+    curves = [*result.distributions.values()][: 2 * _MOST]
+    columns = 2 if len(curves) == 4 else min(len(curves), 3)
+    rows = math.ceil(len(curves) / columns)
+    figure = Figure(figsize=(max(4.5 * columns, 7), 4.2 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    confidence = next(iter(result.quantities.values())).confidence
+    for panel, curve in zip(panels, curves, strict=False):
+        x, p, rmse = map(np.array, (curve.values, curve.probabilities, curve.rmse))
+        panel.plot(x, p, label="estimate")
+        if np.isfinite(rmse).all():
+            band = ((p + sign * quantile(confidence) * rmse).clip(0, 1) for sign in (-1, 1))
+            panel.fill_between(x, *band, alpha=0.3, label=f"{100 * confidence:g}% band")
+        if curve.of in result.quantities:
+            panel.axvline(result[curve.of].mean, color="k", linestyle="--", lw=1, label="mean")
+        low, high = np.interp([0.002, 0.998], p, x)
+        if low < high:
+            panel.set_xlim(low - (high - low) / 20, high + (high - low) / 20)
+        panel.set(xlabel=short(curve.of), ylabel="probability of at most this", ylim=(-0.02, 1.02))
+        panel.xaxis.set_major_locator(MaxNLocator(5))
+        panel.grid(alpha=0.3)
+        panel.legend(loc="lower right")
+    for panel in panels[len(curves) :]:
+        panel.set_visible(False)
+    return figure

@@ -1,0 +1,107 @@
+"""A result as a folder of pictures, with a page that shows them."""
+
+import os
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from matern_mlmc.errors import InputError, about
+from matern_mlmc.estimators.empirical import Empirical, Part
+from matern_mlmc.estimators.result import Result
+from matern_mlmc.estimators.statistics import PROBES
+from matern_mlmc.estimators.summary import curve_of
+from matern_mlmc.files import replacing, require_writable
+from matern_mlmc.report import charts
+from matern_mlmc.report.figures import maps_figure
+from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.runtime.samples import Samples
+
+_STYLE = {"font.size": 11, "text.parse_math": False, "text.usetex": False}  # names stay text
+_PAGE = """<!DOCTYPE html>
+<html lang="en"><meta charset="utf-8"><title>matern-mlmc report</title>
+<style>
+body {{ font-family: sans-serif; max-width: 75em; margin: 2em auto; padding: 0 1em }}
+table {{ border-collapse: collapse; margin: 1em 0 }} img {{ max-width: 100% }}
+td, th {{ padding: 0.2em 0.8em; text-align: right; border-bottom: 1px solid #ccc }}
+</style>
+<h1>Estimates</h1>
+{}
+</html>
+"""
+
+
+def write_report(
+    source: Result | str | os.PathLike[str], folder: str | os.PathLike[str]
+) -> list[Path]:
+    """Draw a result, a saved one or a store's last, and return the files. Open `index.html`."""
+    result, folder = source if isinstance(source, Result) else _load(Path(source)), Path(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot make the folder {folder}: {error}") from None
+    require_writable(page := folder / "index.html")
+    files, body = [], result._repr_html_()
+    with rc_context(_STYLE):  # type: ignore[arg-type]
+        for name, figure in _figures(result):
+            files.append(folder / f"{name}.png")
+            with replacing(files[-1]) as partial:
+                figure.savefig(partial, dpi=110)
+            body += f'\n<h1>{name.capitalize()}</h1><img src="{name}.png" alt="{name}">'
+    if result.maps:
+        result.maps.save(folder / "maps.vtu")
+        files.append(folder / "maps.vtu")
+    with replacing(page) as partial:
+        partial.write_text(_PAGE.format(body), encoding="utf-8", errors="replace")
+    return [*files, page]
+
+
+def _figures(result: Result) -> Iterator[tuple[str, Figure]]:
+    if result.maps:
+        yield "maps", maps_figure(result.maps)
+    if result.distributions:
+        yield "distributions", charts.distributions(result)
+    yield "levels", charts.levels(result)
+    if len(result.levels[0].index) > 1:
+        yield "indices", charts.index_set(result)
+
+
+def _load(path: Path) -> Result:
+    try:
+        with open(path, "rb") as file:
+            is_store = file.read(6) == b"SQLite"
+    except (OSError, ValueError):
+        is_store = False
+    if not is_store:
+        return Result.load(path)
+    samples = Samples(path)
+    text, stream = samples._last_run()
+    with about(str(path)):
+        result = Result._from_json(text)
+    if result.method == "unbiased":  # its weights are not in the store
+        return result
+    # The samples give the distribution of every quantity, though not its error.
+    arrays, curves = samples.arrays(result.seed, stream), dict(result.distributions)
+    terms = _terms(result)
+    blocks = [arrays.get(tuple(x if len(x) > 1 else x[0] for x in t.indices)) for t in terms]
+    for q, name in enumerate(samples.quantity_names):
+        if all(each.of != name for each in curves.values()):
+            parts = [
+                Part(values[..., q], term.signs, 1 / len(values))
+                for term, values in zip(terms, blocks, strict=True)
+                if values is not None
+            ]
+            if len(parts) == len(terms):
+                curves[name] = curve_of(name, Empirical(parts), np.nan * PROBES, np.inf)
+    return replace(result, distributions=curves)
+
+
+def _terms(result: Result) -> list[Term]:
+    first, *others = indices = [level.index for level in result.levels]
+    if len(first) > 1:
+        return [Term.mixed(index, first[0]) for index in indices]
+    pairs = zip(others, indices, strict=False)
+    return [Term.value(*first), *(Term(pair, (1, -1)) for pair in pairs)]
