@@ -24,11 +24,7 @@ RUN python3 -m venv /opt/venv \
     && pip install --no-cache-dir --constraint /src/constraints.txt /src
 
 # Numba keeps kernels by processor, and compiles anew on another, so any user may write the cache.
-# It also goes by the sources' times, of which an image's layer keeps only whole seconds.
-RUN cd /opt/venv/lib/python3*/site-packages \
-    && find matern_mlmc -name '*.py' -exec touch -d 2026-01-01 {} + \
-    && python -m compileall -q matern_mlmc \
-    && cd / && python /src/compile_kernels.py \
+RUN python -P /src/compile_kernels.py \
     && rm -rf /src && chmod -R a+rwX /cache \
     && useradd --create-home --uid 1000 matern \
     && install -d -o matern -g matern /data

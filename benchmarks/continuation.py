@@ -23,7 +23,11 @@ from matern_mlmc.text import table
 DEMOS = Path(__file__).parent.parent / "demos"
 sys.path.append(str(DEMOS))
 
-PROBLEMS = {"Ex.1": {"tolerance": 0.02}, "aquifer": {"relative_tolerance": 1e-3}}
+# Several tolerances, since any one may suit the sizes that halving gives by luck.
+PROBLEMS = {
+    "Ex.1": [{"tolerance": x} for x in (0.08, 0.06, 0.045, 0.033)],
+    "aquifer": [{"relative_tolerance": x} for x in (4e-3, 3e-3, 2e-3, 1.5e-3)],
+}
 VARIANTS = {
     "halving, θ = 1/2": ("cmlmc", {"ratio": 0.5, "splitting": 0.5}),
     "optimal geometric": ("cmlmc", {"hierarchy": "geometric"}),
@@ -56,7 +60,7 @@ def confidence():
 
 def measure(problem, method, options):
     """In a child: the seconds, those of set-up, the work and the peak memory of one run."""
-    model, options = model_of(problem), PROBLEMS[problem] | options
+    model = model_of(problem)
     if method == "plan":
         forecast = mm.plan(model, **options)
         return forecast.seconds, forecast.setup_seconds, 0, forecast.memory
@@ -75,10 +79,11 @@ def cold(*arguments):
     return np.array(json.loads(output.splitlines()[-1]))
 
 
-def hierarchies(seeds=3):
-    for problem in PROBLEMS:
+def hierarchies():
+    for problem, tolerances in PROBLEMS.items():
+        cases = [tolerance | {"seed": seed} for seed, tolerance in enumerate(tolerances)]
         means = {
-            name: np.mean([cold(problem, method, {**x, "seed": s}) for s in range(seeds)], axis=0)
+            name: np.mean([cold(problem, method, x | case) for case in cases], axis=0)
             for name, (method, x) in VARIANTS.items()
         }
         first = next(iter(means.values()))
@@ -90,9 +95,10 @@ def hierarchies(seeds=3):
 
 
 def plan():
-    for problem in PROBLEMS:
-        ratios = cold(problem, "plan", {})[[0, 3]] / cold(problem, "cmlmc", {})[[0, 3]]
-        print(f"{problem}: planned over measured time {ratios[0]:.2f}, memory {ratios[1]:.2f}")
+    for problem, tolerances in PROBLEMS.items():
+        ratios = [cold(problem, "plan", x) / cold(problem, "cmlmc", x) for x in tolerances[1::2]]
+        time, _, _, memory = np.round(ratios, 2).T
+        print(f"{problem}: planned over measured time {time}, memory {memory}", flush=True)
 
 
 if __name__ == "__main__":

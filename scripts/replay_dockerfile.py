@@ -3,7 +3,7 @@
     debootstrap --variant=minbase trixie output/root
     python3 scripts/replay_dockerfile.py output/root
 
-It needs root. It then tries the result as the image's own user and as a stranger, and under mpiexec.
+It needs root. It then tries the result as the image's own user and as another, mpiexec included.
 """
 
 import re
@@ -19,12 +19,13 @@ TRIALS = [
     "matern-mlmc new",
     "matern-mlmc run problem.toml --maps --output result.json",
     "matern-mlmc report result.json",
+    "! find /cache/numba -name '*.nbc' ! -user root | grep .",  # no kernel had to be compiled
     "mpiexec -n 2 matern-mlmc run problem.toml --method mlqmc",
 ]
 # In a mount namespace of its own, so that nothing stays mounted.
 ENTER = """root=$1 user=$2; shift 2
-mount -t proc proc "$root/proc" && mount --rbind /dev "$root/dev" && mount --rbind /sys "$root/sys" &&
-exec chroot --userspec="$user" "$root" env -i "$@"
+mount -t proc proc "$root/proc" && mount --rbind /dev "$root/dev" &&
+mount --rbind /sys "$root/sys" && exec chroot --userspec="$user" "$root" env -i "$@"
 """
 
 

@@ -36,11 +36,12 @@ def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
     for q in np.flatnonzero((total.standard_error == 0) & (not hints.deterministic)):
         samples = total.moments(total.terms[0]).count
         yield f"{names[q]!r} did not vary in {samples:,} samples; a rare event would go unseen."
+    is_number = np.array([names.count(name) == 1 for name in names])  # a curve's tails are rare
     above_rounding = total.rmse > 1e-9 * np.abs(total.mean)
     for term, shares in zip(total.terms, total.shares, strict=True):
         moments, matters = total.moments(term), shares > _MATTERS * total.rmse**2
         uncertain = moments.kurtosis > max(_HIGH_KURTOSIS, moments.count / 100)
-        for q in np.flatnonzero(uncertain & matters & above_rounding):
+        for q in np.flatnonzero(uncertain & matters & above_rounding & is_number):
             yield (
                 f"{names[q]!r} has a kurtosis of {moments.kurtosis[q]:.0f} on {term}: rare samples "
                 "dominate its variance, so its standard error is uncertain."

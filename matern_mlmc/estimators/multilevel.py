@@ -11,6 +11,7 @@ from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 
 _WORTH_A_SKIP = 0.9  # a new base level must cut the remaining work to this share
+_SMALL = 1 / 16  # of a new level's cost
 
 
 class LadderRun(Run[Telescope]):
@@ -71,16 +72,23 @@ class LadderRun(Run[Telescope]):
             return None  # the new level may prove needless
         if plan.ladder != self._ladder:
             # Other workers sample the old terms while one sets up the new level. Then plan again.
-            old = {t: n for t, n in plan.targets.items() if t in self._runner.tallies}
+            surely = total.plan(plan.ladder, goal, self._cost, bias=0 * goal).targets
+            old = {t: n for t, n in surely.items() if t in self._runner.tallies}
             same_base = plan.ladder.base == self._ladder.base
             self._move(plan.ladder, LEVEL_SAMPLES, total.next_targets(old) if same_base else {})
         elif plan.cost > 0:
-            self._runner.extend(total.next_targets(plan.targets))
+            self._runner.extend(self._bias_first(total, goal, total.next_targets(plan.targets)))
         else:  # only the bias is too large, and more samples may show that it is not
             noisiest = total.terms[int((total.shares / goal**2).max(axis=1).argmax())]
             terms = [*self._ladder.differences[-1:], noisiest]
             self._runner.extend({term: 1.25 * self._runner.samples(term) for term in terms})
         return None
+
+    def _bias_first(self, total: Telescope, goal: Floats, targets: Targets) -> Targets:
+        """The finest samples may revise the bias, and with it what all the others need."""
+        finest = {t: targets[t] for t in self._ladder.differences[-2:] if t in targets}
+        short = any(count > 1.5 * self._runner.samples(term) for term, count in finest.items())
+        return finest if short and (total.bias > goal / 4).any() else targets
 
     def _size(self, level: float) -> str:
         coarsest = self._runner.hints.coarsest_size
@@ -108,13 +116,14 @@ class LadderRun(Run[Telescope]):
     def _sharpen_bias(self, total: Telescope, goal: Floats, plan: Plan) -> bool:
         """Sample the finest differences if their noise may be what calls for a new level."""
         runner, new = self._runner, plan.ladder.differences[-1]
+        least = cost_to(runner, {new: total.bias_samples(goal, plan.ladder)[new]}, self._cost)
         wanted = {
-            term: min(count, 2 * runner.samples(term))
+            term: 2 * runner.samples(term)
             for term, count in total.bias_samples(goal / 2).items()
             if count > runner.samples(term)
+            or runner.samples(term) * self._cost(term) < _SMALL * least
         }
         noisy = total.bias - 2 * total.bias_error <= self._tolerance.bias_share(BIAS_SHARE) * goal
-        least = cost_to(runner, {new: total.bias_samples(goal, plan.ladder)[new]}, self._cost)
         cheaper = sum(count * self._cost(term) for term, count in wanted.items()) < least
         if worthwhile := bool(wanted and noisy.all() and cheaper):
             runner.extend(wanted)

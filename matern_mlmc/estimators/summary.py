@@ -52,7 +52,7 @@ def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
         method=method,
         converged=False,
         reason="The run has not finished.",
-        warnings=(*runner.warnings, *doubts.warnings(total, tolerance)),
+        warnings=(*dict.fromkeys([*runner.warnings, *doubts.warnings(total, tolerance)]),),
         criterion="rmse" if total.tolerance.is_rmse else "confidence",
         seed=runner.seed,
         seconds=seconds,

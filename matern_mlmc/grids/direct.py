@@ -1,5 +1,7 @@
 """A network as a sparse matrix, for the solvers that take any."""
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
@@ -33,12 +35,14 @@ class Matrix:
         self._loads = LinearMap(sp.coo_array(pulls, shape=(count, links)), network.loads[unknowns])
         spread = sp.eye_array(network.size, format="csc")[:, unknowns]
         self._heads = LinearMap(spread, np.where(numbers < 0, network.heads, 0))
-        self._cholesky: Cholesky | None = None
+
+    @cached_property
+    def cholesky(self) -> Cholesky:
+        return Cholesky(self._pattern)
 
     def factorised(self, links: Floats) -> Floats:
         """A batch of heads, by Cholesky's method."""
-        self._cholesky = self._cholesky or Cholesky(self._pattern)
-        return self._heads(self._cholesky.solve(self._entries(links), self._loads(links)))
+        return self._heads(self.cholesky.solve(self._entries(links), self._loads(links)))
 
     def persist(self, links: Floats) -> Floats:
         """For one pack of links: by algebraic multigrid if it is large, and failing that by LU."""

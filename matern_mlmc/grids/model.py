@@ -227,6 +227,7 @@ class GridDiffusion:
         for name, quantity in self._quantities.items():
             with about(f"the quantity {name!r}"):
                 outputs.append(output_of(quantity, network))
+        self._solver.prepare(network)
         return network, outputs
 
     def _make_field(self, field: Matern, options: GridOptions) -> tuple[GridField, dict[str, Any]]:

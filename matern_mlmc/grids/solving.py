@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from matern_mlmc.arrays import Floats
+from matern_mlmc.batched.lanes import LANES
 from matern_mlmc.errors import InputError, choice
 from matern_mlmc.grids.direct import Matrix
 from matern_mlmc.grids.iterative import IterativeSolver
@@ -50,6 +51,10 @@ class Solver:
         factored = count if self.name == "direct" or len(cells) == 1 else min(count, _DIRECT_CELLS)
         fill = 1 if len(cells) == 1 else 10 * count ** ((len(cells) - 2) / 3 * (factored == count))
         return 2500 * count + 1000 * fill * factored
+
+    def prepare(self, network: Network) -> None:
+        if self.is_direct([axis.cells for axis in network.axes]):
+            self._matrix(network).factorised(np.ones((1, len(network.axes) * network.size, LANES)))
 
     def __call__(self, network: Network, links: Floats, solved: Mapping[Axes, Floats]) -> Floats:
         """A batch of heads. Multigrid starts from those `solved` on coarser grids."""

@@ -74,9 +74,10 @@ def maps_figure(maps: Maps) -> Figure:
         for i, (panel, title) in enumerate(zip(row, ["mean", "standard deviation"], strict=True)):
             scale = {"vmin": values[:, i].min(), "vmax": values[:, i].max(), "cmap": _COLOURS[i]}
             image = panel.tripcolor(*points.T, cells, shown[:, i], shading="gouraud", **scale)
-            if np.ptp(shown[:, i]) > 1e-9 * np.abs(values).max():
+            steps = np.linspace(values[:, i].min(), values[:, i].max(), 11)[1:-1]
+            if len(steps := steps[(shown[:, i].min() < steps) & (steps < shown[:, i].max())]):
                 lines = {"colors": "white", "linewidths": 0.5, "alpha": 0.6}
-                panel.tricontour(*points.T, cells, shown[:, i], 9, **lines)
+                panel.tricontour(*points.T, cells, shown[:, i], np.unique(steps), **lines)
             panel.set(xlabel=names[0], ylabel=names[1], aspect="equal" if to_scale else "auto")
             panel.set_title(f"{title.capitalize()} of u{where}{', not to scale' * (not to_scale)}")
             panel.ticklabel_format(useOffset=False, style="plain")
