@@ -1,85 +1,136 @@
-"""Whether the error bars hold: many seeds of models whose mean is known.
+"""Whether the error bars hold: many seeds of models whose mean is known, for every estimator.
 
-For each case it prints the realised RMSE over the requested one, how often the 95% interval holds
-the truth, and the work spent.
+Each entry is the realised RMSE over the requested one, and how often the 95% interval holds the
+truth. `mimc` and `miqmc` get models with two directions, and finite volumes for finite elements.
 
-    python benchmarks/error_bars.py [--seeds 200] [--method mlmc] [CASE ...]
+    python benchmarks/error_bars.py [--seeds 200] [--methods mlmc ...] [--cases loose ...]
 """
 
 import argparse
 import math
+import multiprocessing
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
 
 import matern_mlmc as mm
+from matern_mlmc.estimators.methods import METHODS
 from matern_mlmc.text import table
 
 sys.path.append(str(Path(__file__).parent.parent / "demos"))
-import own_function
 import white_noise
 
 
-def series(bias, noise_rate, spread=1.0):
-    """Mean 1 in the limit, with a given bias on each level and a noise that decays."""
+class Series:
+    """A lognormal of this mean in the limit, with a given bias on each level and decaying noise."""
 
-    def function(level, draws):
-        z = draws.normal(level + 2)
-        value = np.exp(spread * z[:, 0] - spread**2 / 2)
-        return value * (1 + bias(level) + 0.3 * 2 ** (-noise_rate * level) * z[:, -1])
+    hints = mm.Hints(block_work=2e5)
 
-    return mm.FunctionModel(function, cost=lambda level: 4.0**level)
+    def __init__(self, directions, bias, noise_rate=2, variance=1.0, mean=1.0):
+        self.directions, self._bias, self._rate = directions, bias, noise_rate
+        self._variance, self._mean = variance, mean
 
+    def evaluate(self, indices, draws):
+        z, levels = draws.normal(1 + self.directions)[:, None], np.array(indices, float)
+        errors = self._bias(levels) + 0.3 * 2 ** (-self._rate * levels) * z[..., 1:]
+        value = np.exp(self._variance**0.5 * z[..., :1] - self._variance / 2)
+        return value * (1 + errors / self.directions).prod(axis=2, keepdims=True) + self._mean - 1
 
-def flow_cell():
-    """Half a turn of the square swaps inlet and outlet, so the mean head is 1/2 by symmetry."""
-    return mm.Diffusion(
-        mm.MeshHierarchy.from_box([0, 0], [1, 1]),
-        mm.Matern(smoothness=1, length=0.3, variance=3),
-        dirichlet={"xmin": 1, "xmax": 0},
-        quantities={"head": mm.Point([0.5, 0.5])},
-    )
+    def work(self, indices):
+        return sum(4.0 ** np.mean(index) for index in indices)
 
 
-CASES = {  # the model, its true mean, and the RMSE asked for
-    "second-order": (lambda: series(lambda level: 0.3 * 4.0**-level, 2), 1, 3e-3),
-    "first-order": (lambda: series(lambda level: 0.2 * 2.0**-level, 1), 1, 5e-3),
-    "sign-change": (
-        lambda: series(lambda level: 0.1 * 2.0**-level - 0.5 * 4.0**-level, 1),
-        1,
-        3e-3,
-    ),
-    "heavy-tail": (lambda: series(lambda level: 0.3 * 4.0**-level, 2, math.sqrt(3)), 1, 3e-2),
-    "loose": (lambda: series(lambda level: 0.3 * 4.0**-level, 2), 1, 0.1),
-    "brownian": (lambda: own_function.area, own_function.EXACT, 3e-3),
-    "white-noise": (lambda: white_noise.model(2), white_noise.REFERENCE, 2e-6),
-    "flow-cell": (flow_cell, 0.5, 5e-3),
+class LogOutflow:
+    """Of the unit square's flow cell, whose mean is 0 for any isotropic field, by duality."""
+
+    def __init__(self, directions, **field):
+        self._flow = flow(directions, mm.Matern(**field), {"xmin": 1, "xmax": 0}, mm.Flux("xmax"))
+        self.directions, self.hints, self.work = directions, self._flow.hints, self._flow.work
+
+    def evaluate(self, indices, draws):
+        return np.log(self._flow.evaluate(indices, draws))
+
+
+def flow(directions, field, dirichlet, quantity, **data):
+    data |= {"dirichlet": dirichlet, "quantities": {"q": quantity}}
+    if directions > 1:
+        return mm.GridDiffusion([[0, 0], [1, 1]], field, **data)
+    return mm.Diffusion(mm.MeshHierarchy.from_box([0, 0], [1, 1]), field, **data)
+
+
+def papers_problem(directions):
+    field = mm.Matern(smoothness=1, length=0.2, conductivity_mean=1, conductivity_std=0.2)
+    return flow(directions, field, 0, mm.SquaredL2(), source=1)
+
+
+def second_order(level):
+    return 0.3 * 4.0**-level
+
+
+CASES = {  # the model for a number of directions, its true mean, and the RMSE asked for
+    "second-order": (lambda d: Series(d, second_order), 1, 1e-2),
+    "first-order": (lambda d: Series(d, lambda x: 0.2 * 2**-x, 1.25), 1, 1.5e-2),
+    "sign-change": (lambda d: Series(d, lambda x: 0.1 * 2**-x - 0.5 * 4**-x, 1, 0.1), 1, 3e-3),
+    "heavy-tail": (lambda d: Series(d, second_order, variance=3), 1, 5e-2),
+    "loose": (lambda d: Series(d, second_order), 1, 0.1),
+    "white-noise": (papers_problem, white_noise.REFERENCE, 1e-5),
+    "rough": (lambda d: LogOutflow(d, smoothness=0.5, length=1), 0, 0.025),
+    "variance-3": (lambda d: LogOutflow(d, smoothness=1, length=1, variance=3), 0, 0.04),
+    "short": (lambda d: LogOutflow(d, smoothness=1, length=0.1), 0, 0.025),
 }
 
 
-def study(case, seeds, method=mm.mlmc):
-    """The realised RMSE over the requested one, the coverage, the finest level and the work."""
+def directions(method):
+    return 2 if method.startswith("mi") else 1
+
+
+def study(case, method, seeds):
+    """The realised RMSE over the requested one, the coverage, and the share of runs that warn."""
     make, truth, rmse = CASES[case]
-    model = make()
-    results = [method(model, rmse=rmse, seed=seed) for seed in range(seeds)]
-    estimates = [next(iter(result.quantities.values())) for result in results]
+    model = make(directions(method))
+    # A rare draw of the unbiased estimator could otherwise mesh for minutes.
+    options = {"max_level": 5} if method == "unbiased" and not isinstance(model, Series) else {}
+    results = [METHODS[method].run(model, rmse=rmse, seed=s, **options) for s in range(seeds)]
     return (
-        math.sqrt(np.mean([(each.mean - truth) ** 2 for each in estimates])) / rmse,
-        np.mean([each.interval[0] <= truth <= each.interval[1] for each in estimates]),
-        np.mean([result.levels[-1].index[0] for result in results]),
-        np.mean([sum(x.samples * x.work for x in r.levels + r.pilot_levels) for r in results]),
+        math.sqrt(np.mean([(x["q"].mean - truth) ** 2 for x in results])) / rmse,
+        np.mean([x["q"].interval[0] <= truth <= x["q"].interval[1] for x in results]),
+        np.mean([bool(x.warnings) or not x.converged for x in results]),
     )
+
+
+def degenerate(method, seeds):
+    """The shares of runs that end as they should: on a constant, and on a relative zero."""
+    run, count = METHODS[method].run, directions(method)
+    constant = mm.FunctionModel(lambda _, draws: np.full(draws.samples, 3.0), directions=count)
+    exact = (run(constant, relative_rmse=0.01, seed=seed) for seed in range(seeds))
+    zero = Series(count, lambda level: 0.01 * 4.0**-level, variance=0.1, mean=0)
+    refused = (run(zero, relative_rmse=0.1, seed=seed) for seed in range(seeds))
+    return (
+        np.mean([x.converged and math.isclose(x["q"].mean, 3) and bool(x.warnings) for x in exact]),
+        np.mean([not x.converged and "from zero" in x.reason for x in refused]),
+    )
+
+
+def entry(case, method, seeds):
+    if case == "constant, zero":
+        return "{:.0%} {:.0%}".format(*degenerate(method, seeds))
+    ratio, covered, warned = study(case, method, seeds)
+    return f"{ratio:.2f} {covered:.0%}" + f" ({warned:.0%} warn)" * bool(warned >= 0.05)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("cases", nargs="*", default=CASES, help=", ".join(CASES))
+    cases = [*CASES, "constant, zero"]
+    parser.add_argument("--cases", nargs="+", default=cases, choices=cases)
+    parser.add_argument("--methods", nargs="+", default=[*METHODS], choices=METHODS)
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--method", choices=["mlmc", "mc", "mlqmc", "qmc"], default="mlmc")
-    arguments = parser.parse_args()
-    rows = []
-    for name in arguments.cases:
-        figures = study(name, arguments.seeds, getattr(mm, arguments.method))
-        rows.append([name, *map(format, figures, [".2f", ".0%", ".1f", ".2g"])])
-    print(table(["case", "realised / asked", "covered", "finest level", "work"], rows))
+    parser.add_argument("--processes", type=int, default=None)
+    given, rows = parser.parse_args(), []
+    with ProcessPoolExecutor(given.processes, multiprocessing.get_context("spawn")) as pool:
+        jobs = [[pool.submit(entry, x, m, given.seeds) for m in given.methods] for x in given.cases]
+        for case, row in zip(given.cases, jobs, strict=True):
+            rows.append([case, *(job.result() for job in row)])
+            print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+    print(table(["case", *given.methods], rows))

@@ -3,8 +3,12 @@
     −∇·(exp(Z)∇u) = recharge,   u = 10 m at the river,   u = 8 m at the well.
 
 The geometry is meshes/aquifer.geo, and aquifer.toml states the same problem for the command line.
+
+    python demos/aquifer.py [--full]
 """
 
+import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import matern_mlmc as mm
@@ -12,7 +16,7 @@ import matern_mlmc as mm
 GEOMETRY = Path(__file__).parent.parent / "meshes" / "aquifer.geo"
 
 
-def main(relative_rmse=0.005, picture=Path("output/aquifer.png")):
+def main(full=False, folder=Path("output/aquifer")):
     meshes = mm.MeshHierarchy.from_geometry(GEOMETRY)
     field = mm.Matern(smoothness=1, length=400, variance=1, mean=5.3)
     model = mm.Diffusion(
@@ -22,15 +26,25 @@ def main(relative_rmse=0.005, picture=Path("output/aquifer.png")):
         dirichlet={"river": 10, "well": 8},
         quantities={"yield": mm.Flux("well"), "head_at_farm": mm.Point([1600, 600])},
     )
+    statistics = {
+        "shortfall": mm.Probability("yield", below=300),
+        "safe_yield": mm.Quantile("yield", 0.1),
+        "yields": mm.Distribution("yield"),
+    }
     print("Estimating the well's yield in m³/day, and the head at a farm in m ...", flush=True)
-    result = mm.mlmc(model, relative_rmse=relative_rmse, seed=0)
+    result = mm.mlmc(model, relative_rmse=0.001 if full else 0.005, statistics=statistics, seed=0)
+    result = replace(result, maps=mm.solution_maps(model, 0.005 if full else 0.02))
     print(f"\n{result}")
 
-    picture.parent.mkdir(exist_ok=True)
-    mm.plot_coupled_fields(meshes, field, picture)
-    print(f"One coupled pair of fields is drawn in {picture}")
+    mm.write_report(result, folder)
+    mm.plot_coupled_fields(meshes, field, folder / "fields.png")
+    print(
+        f"The pictures are in {folder}: open index.html. fields.png has a coupled pair of fields."
+    )
     return result
 
 
 if __name__ == "__main__":
-    raise SystemExit(0 if main().converged else 3)
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--full", action="store_true", help="tighter tolerances")
+    raise SystemExit(0 if main(**vars(parser.parse_args())).converged else 3)

@@ -11,6 +11,8 @@ The soil rests on rock, is held at its sides, and carries a pressure p on the fo
 The form is linear in u and in exp(Z), so it takes the batched path without being told.
 """
 
+import argparse
+
 from mpi4py import MPI  # noqa: F401  DOLFINx needs it loaded first
 
 import gmsh
@@ -49,13 +51,15 @@ def elasticity(level):
     )
 
 
-def main(std=15.0):
+def main(full=False, std=15.0):
     stiffness = mm.Matern(smoothness=1.5, length=[8, 3], conductivity_mean=30, conductivity_std=std)
     model = mm.FormModel(mm.MeshHierarchy.from_geometry(soil), stiffness, elasticity)
-    result = mm.mlmc(model, relative_rmse=0.005)
+    result = mm.mlmc(model, relative_rmse=0.002 if full else 0.01)
     print(result)
     return result
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--full", action="store_true", help="a tighter tolerance")
+    main(**vars(parser.parse_args()))

@@ -3,6 +3,7 @@
 Level l takes 2^l steps of the trapezoidal rule. The exact mean is ∫ exp(t/2) dt = 2(√e − 1).
 """
 
+import argparse
 import math
 
 import numpy as np
@@ -22,11 +23,13 @@ def area(level, draws):
     return np.trapezoid(np.exp(path), dx=2.0**-level)
 
 
-def main():
-    result = mm.mlmc(area, rmse=1e-3)
+def main(full=False):
+    result = mm.mlmc(area, rmse=2e-4 if full else 1e-3)
     print(f"{result}\nThe exact mean is {EXACT:.5f}.")
     return result
 
 
 if __name__ == "__main__":
-    main()
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--full", action="store_true", help="a tighter tolerance")
+    main(**vars(parser.parse_args()))

@@ -42,12 +42,14 @@ def test_the_papers_3d_problem():
 
 
 def test_the_aquifer_script_and_problem_file_agree(tmp_path):
-    result = aquifer.main(picture=tmp_path / "pair.png")
+    result = aquifer.main(folder=tmp_path)
     assert result.converged
     assert not result.warnings
     assert result.quantities == mm.Problem.load(ROOT / "demos" / "aquifer.toml").run().quantities
     assert 8 < result["head_at_farm"].mean < 10
-    assert matplotlib.image.imread(tmp_path / "pair.png")[..., :3].std() > 0.1
+    assert result["safe_yield"].mean < 300 < result["yield"].mean
+    assert (result.maps.mean.min(), result.maps.std.min()) == (8, 0)
+    assert matplotlib.image.imread(tmp_path / "fields.png")[..., :3].std() > 0.1
 
 
 def test_a_function_as_a_model():

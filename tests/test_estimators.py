@@ -45,7 +45,7 @@ def test_the_mean_is_found_within_the_tolerance(method):
 
 
 def test_error_bars_hold_over_many_seeds():
-    ratio, covered, _, _ = error_bars.study("loose", 100)
+    ratio, covered, _ = error_bars.study("loose", "mlmc", 100)
     assert 0.6 < ratio < 1 + 3 / math.sqrt(200)
     assert covered >= 0.95 - 3 * math.sqrt(0.95 * 0.05 / 100)
 

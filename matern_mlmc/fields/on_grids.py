@@ -91,7 +91,7 @@ class ExactField(GridField):
         if (count := vertex_count(cells)) <= _DENSE_VERTICES:
             return count * (10 + count / 25), 0.0
         points = self._excess * count
-        return 30 * points, 150 * points if points < MAX_POINTS else math.inf
+        return 30 * points, 100 * points if points < MAX_POINTS else math.inf
 
 
 def lags(cells: Cells, extents: Floats) -> tuple[Floats, Ints]:

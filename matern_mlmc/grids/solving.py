@@ -50,7 +50,7 @@ class Solver:
         count = math.prod(n + 2 for n in cells)
         factored = count if self.name == "direct" or len(cells) == 1 else min(count, _DIRECT_CELLS)
         fill = 1 if len(cells) == 1 else 10 * count ** ((len(cells) - 2) / 3 * (factored == count))
-        return 2500 * count + 1000 * fill * factored
+        return 1500 * count + 1000 * fill * factored
 
     def prepare(self, network: Network) -> None:
         if self.is_direct([axis.cells for axis in network.axes]):
