@@ -38,9 +38,9 @@ def model(dimension, cells, **options):
 
 
 def seconds(function, *arguments):
-    """The least of up to three runs after the first, or of one that is long."""
+    """The least of two to four runs."""
     times = []
-    while len(times) < 4 and sum(times) < 4:
+    while len(times) < 2 or (len(times) < 4 and sum(times) < 4):
         started = time.perf_counter()
         function(*arguments)
         times.append(time.perf_counter() - started)

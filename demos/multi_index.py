@@ -45,7 +45,8 @@ def model(problem, field):
 
 
 def costs(flow, method, tolerances, most):
-    """The RMSE reached and the work for each tolerance, until the work passes `most`."""
+    """The RMSE reached and the work for each tolerance, until the work passes `most`, or with
+    fewer than three of them ten times that."""
     (estimator, options), found = METHODS[method], []
     for tolerance in tolerances:
         run = estimator(flow, relative_rmse=tolerance, max_level=5, **options)
@@ -53,14 +54,14 @@ def costs(flow, method, tolerances, most):
             break
         work = sum(x.samples * x.work for x in run.levels + run.pilot_levels)
         found.append((run["q"].rmse, work))
-        if work > most:
+        if work > most * (1 if len(found) > 2 else 10):
             break
     return np.array(found).reshape(-1, 2)
 
 
-def main(full=False):
+def main(full=False, fields=FIELDS):
     tolerances, rates = 0.04 / 2.0 ** np.arange(9 if full else 4), {}
-    for problem, field in itertools.product(PROBLEMS, FIELDS) if full else [("G1", "F1")]:
+    for problem, field in itertools.product(PROBLEMS, fields) if full else [("G1", "F1")]:
         flow, rows = model(problem, field), []
         for method in METHODS:
             found = costs(flow, method, tolerances, 3e9 if full else 2e8)
@@ -78,4 +79,5 @@ def main(full=False):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description="Cost against tolerance for four methods.")
     parser.add_argument("--full", action="store_true", help="all problems; takes many minutes")
+    parser.add_argument("--fields", nargs="+", choices=FIELDS, default=FIELDS, help="for --full")
     main(**vars(parser.parse_args()))

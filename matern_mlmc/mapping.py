@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import known_options, number
+from matern_mlmc.errors import InputError, known_options, number
 from matern_mlmc.estimators.allocation import allocate
 from matern_mlmc.estimators.costs import seconds_to
 from matern_mlmc.estimators.limits import Limits
@@ -52,6 +52,8 @@ def solution_maps(
     The other options are `mlmc`'s seed, workers, executor and max_memory.
     """
     known_options(options, RunOptions)
+    if options.get("store") is not None:
+        raise InputError("the samples of maps are whole fields, and cannot be stored")
     tolerance, nodes = number("tolerance", tolerance, above=0), _Nodes(nodal(model))
     limits = Limits.of(nodes.hints, {"max_level": max_level, **options})
 
@@ -61,7 +63,7 @@ def solution_maps(
             runner.notify = lambda activity: progress(Progress(f"Maps: {activity}"))
         return _estimate(runner, nodes, tolerance, limits, capped=max_level is None)
 
-    return run_session(nodes, {**options, "store": None, "maps": (tolerance, max_level)}, estimate)
+    return run_session(nodes, {**options, "maps": (tolerance, max_level)}, estimate)
 
 
 class _Nodes:

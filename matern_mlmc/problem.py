@@ -109,7 +109,7 @@ class Problem:
 
     def run(self, method: str | None = None, **options: Any) -> Result:
         """Estimate as the file says. The arguments override its [estimator] table."""
-        maps = _maps(options.pop("maps")) if "maps" in options else self.maps
+        maps = _maps(options.pop("maps"), self.maps) if "maps" in options else self.maps
         method, options = self._overridden(method, options)
         result = METHODS[method].run(self.model, **options)
         result = replace(
@@ -220,9 +220,9 @@ def _equation(table: Table) -> Table:
     return table
 
 
-def _maps(given: object) -> float | None:
+def _maps(given: object, usual: float | None = None) -> float | None:
     if isinstance(given, bool):
-        return MAP_TOLERANCE if given else None
+        return (usual or MAP_TOLERANCE) if given else None
     return number("maps, which is true, false or their tolerance,", given, above=0)
 
 

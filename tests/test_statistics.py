@@ -98,6 +98,13 @@ def test_a_law_with_atoms_and_a_constant():
     )
 
 
+def test_an_event_that_has_not_been_seen_is_not_ruled_out():
+    statistics = {"rare": mm.Probability("q", above=7), "never": mm.Probability("q", below=0)}
+    result = mm.mlmc(Lognormal(), rmse={"rare": 2e-5}, statistics=statistics, min_level=2)
+    assert result["rare"].mean == pytest.approx(NORMAL.cdf(-math.log(7) / SIGMA), abs=6e-5)
+    assert result["never"].mean == 0 < result["never"].rmse < 2e-5
+
+
 def test_the_flow_cells_median_is_one(square):
     model = mm.Diffusion(
         square,

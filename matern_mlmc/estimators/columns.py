@@ -7,7 +7,7 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.estimators.empirical import Empirical, Part
-from matern_mlmc.estimators.statistics import Statistic
+from matern_mlmc.estimators.statistics import Probability, Statistic
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.replicates import replicates_since_start
@@ -45,13 +45,14 @@ def with_statistics(
     collected, tallies = runner.collect(), {}
     parts = {t: Part(collected.all(t), t.signs, 1 / runner.samples(t)) for t in runner.tallies}
     derived = Derived(statistics, runner.quantity_names, [parts[term] for term in terms])
+    is_chance = [isinstance(x, Probability) for x in statistics.values() for _ in range(x.columns)]
     for term, tally in runner.tallies.items():
         values = derived(parts[term])
         totals = (
             values[:, 0] if len(term.signs) == 1 else np.einsum("sic,i->sc", values, term.signs)
         )
         if len(term.signs) == 1:  # by far the most samples, so they are gone through once
-            moments = Moments.of(values)[[0, 0]]
+            moments = _at_least_one_hit(Moments.of(values), is_chance)[[0, 0]]
         else:
             moments = Moments.of(np.concatenate([totals[:, None], values], axis=1))
         replicates = tally.replicates and tally.replicates.beside(
@@ -59,3 +60,11 @@ def with_statistics(
         )
         tallies[term] = replace(tally, moments=tally.moments.beside(moments), replicates=replicates)
     return tallies, derived.laws
+
+
+def _at_least_one_hit(moments: Moments, is_chance: list[bool]) -> Moments:
+    """An event that no sample has shown is not impossible: it gets the variance of a single hit."""
+    unseen = (moments.scale == 0) & is_chance
+    sums = moments.sums.copy()
+    sums[0] += unseen
+    return replace(moments, scale=moments.scale + unseen, sums=sums)

@@ -30,6 +30,7 @@ from matern_mlmc.text import duration, figure, index_text, printable, table
 
 _PILOT_SECONDS = 0.3  # of each term, which shows its rate in blocks of full size
 _MOST_DOUBLINGS = 16
+_SLACK = 1.25  # a run overshoots by whole blocks, and not all are as fast as the pilot's fastest
 _PILOT_SHARE, _LONGEST_LOOK = 0.2, 5.0  # of the run's time and in seconds, for one more level
 
 
@@ -160,7 +161,7 @@ class _Pilot(ContinuationRun):
         self, total: Telescope, final: Plan, workers: int | None, reason: str | None
     ) -> Forecast:
         runner = self._runner
-        seconds = {t: count * sample_seconds(runner, t) for t, count in final.targets.items()}
+        seconds = {t: _SLACK * n * sample_seconds(runner, t) for t, n in final.targets.items()}
         sampling = sum(seconds.values())
         workers = workers or (usable_cores() if sampling > WORTH_WORKERS else 1)
         setup = runner.seconds - runner.sampling_seconds
