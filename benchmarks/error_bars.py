@@ -33,9 +33,13 @@ class Series:
         self._variance, self._mean = variance, mean
 
     def evaluate(self, indices, draws):
-        z, levels = draws.normal(1 + self.directions)[:, None], np.array(indices, float)
-        errors = self._bias(levels) + 0.3 * 2 ** (-self._rate * levels) * z[..., 1:]
-        value = np.exp(self._variance**0.5 * z[..., :1] - self._variance / 2)
+        levels = np.array(indices, float)
+        value = np.exp(self._variance**0.5 * draws.normal(1)[:, None] - self._variance / 2)
+        own, places = np.unique(
+            levels * self.directions + range(self.directions), return_inverse=True
+        )
+        noise = draws.normal(len(own))[:, places]  # one variate for each direction and level
+        errors = self._bias(levels) + 0.3 * 2 ** (-self._rate * levels) * noise
         return value * (1 + errors / self.directions).prod(axis=2, keepdims=True) + self._mean - 1
 
     def work(self, indices):
@@ -70,12 +74,12 @@ def second_order(level):
 
 
 CASES = {  # the model for a number of directions, its true mean, and the RMSE asked for
-    "second-order": (lambda d: Series(d, second_order), 1, 1e-2),
-    "first-order": (lambda d: Series(d, lambda x: 0.2 * 2**-x, 1.25), 1, 1.5e-2),
-    "sign-change": (lambda d: Series(d, lambda x: 0.1 * 2**-x - 0.5 * 4**-x, 1, 0.1), 1, 3e-3),
-    "heavy-tail": (lambda d: Series(d, second_order, variance=3), 1, 5e-2),
+    "second-order": (lambda d: Series(d, second_order), 1, 3e-3),
+    "first-order": (lambda d: Series(d, lambda x: 0.2 * 2**-x, 1), 1, 5e-3),
+    "sign-change": (lambda d: Series(d, lambda x: 0.1 * 2**-x - 0.5 * 4**-x, 1), 1, 3e-3),
+    "heavy-tail": (lambda d: Series(d, second_order, variance=3), 1, 3e-2),
     "loose": (lambda d: Series(d, second_order), 1, 0.1),
-    "white-noise": (papers_problem, white_noise.REFERENCE, 1e-5),
+    "white-noise": (papers_problem, white_noise.REFERENCE, 5e-6),
     "rough": (lambda d: LogOutflow(d, smoothness=0.5, length=1), 0, 0.025),
     "variance-3": (lambda d: LogOutflow(d, smoothness=1, length=1, variance=3), 0, 0.04),
     "short": (lambda d: LogOutflow(d, smoothness=1, length=0.1), 0, 0.025),
@@ -90,6 +94,8 @@ def study(case, method, seeds):
     """The realised RMSE over the requested one, the coverage, and the share of runs that warn."""
     make, truth, rmse = CASES[case]
     model = make(directions(method))
+    if isinstance(model, Series) and rmse < 0.01:  # its cost is only nominal: spare the overhead
+        model.hints = mm.Hints(block_work=1e12 if method in ("mc", "qmc") else 4e6)
     # A rare draw of the unbiased estimator could otherwise mesh for minutes.
     options = {"max_level": 5} if method == "unbiased" and not isinstance(model, Series) else {}
     results = [METHODS[method].run(model, rmse=rmse, seed=s, **options) for s in range(seeds)]

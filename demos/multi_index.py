@@ -66,7 +66,8 @@ def main(full=False, fields=FIELDS):
         for method in METHODS:
             found = costs(flow, method, tolerances, 3e9 if full else 2e8)
             last = np.log(found[-4:])
-            rate = -1 / np.polyfit(*last.T, 1)[0] if len(set(last[:, 1])) > 1 else None
+            grew = len(last) and np.ptp(last[:, 1]) > np.log(2)  # or the pilot was all of it
+            rate = -1 / np.polyfit(*last.T, 1)[0] if grew else None
             rates[problem, field, method] = rate
             cells = [f"{x:.1e}" for x in found[:, 1]] + ["-"] * (len(tolerances) - len(found))
             rows.append([method, *cells, figure(rate, ".2f")])

@@ -81,13 +81,17 @@ def rates(name, max_level, samples):
     return ours
 
 
-def recycling(name, ours, tolerance, seeds):
-    """Theorem 1 counts the coarser solutions as free. Ours are solved for, and counted."""
+def recycling(name, ours):
+    """Work times variance, on grids of up to 128². Theorem 1 counts the coarser solutions as free,
+    and ignores their correlation. Ours are solved for, and counted."""
 
     def effort(recycle):
-        runs = (mm.unbiased(flow, relative_rmse=tolerance, recycle=recycle, seed=s) for s in seeds)
-        levels = [level for run in runs for level in run.levels]
-        return np.sum([(x.samples * x.work, x.seconds) for x in levels], axis=0)
+        options = {"recycle": recycle, "max_level": round(math.log2(128 / QUANTITIES[name][1]))}
+        runs = [mm.unbiased(flow, max_seconds=8, seed=seed, **options) for seed in range(3)]
+        spent = [np.sum([(x.samples * x.work, x.seconds) for x in r.levels], 0) for r in runs]
+        return np.mean(
+            [x * r[name].standard_error ** 2 for x, r in zip(spent, runs, strict=True)], 0
+        )
 
     flow = model(name)
     gains = effort(False) / effort(True)
@@ -109,7 +113,7 @@ def main(full=False):
     for name in QUANTITIES if full else ["Q1"]:
         found[name] = rates(name, *((4 if name == "Q1" else 3, 1000) if full else (3, 100)))
         if full:
-            recycling(name, found[name], 0.03, range(4))
+            recycling(name, found[name])
     return factors, found
 
 
