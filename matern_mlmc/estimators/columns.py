@@ -13,6 +13,8 @@ from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.replicates import replicates_since_start
 from matern_mlmc.runtime.runner import Runner, Tally
 
+_CHUNK = 4096  # samples, whose columns fit a cache
+
 
 class Derived:
     """Statistics linearised about a sum. The values of its `parts` end in an axis of quantities.
@@ -33,7 +35,7 @@ class Derived:
 
     def __call__(self, part: Part) -> Floats:
         """The statistics' values: (samples, indices, columns)."""
-        return np.concatenate([f(self._one(part, of)) for of, f in self._functions], axis=2)
+        return np.concatenate([f(self._one(part, of)).T for of, f in self._functions]).T
 
 
 def with_statistics(
@@ -47,16 +49,20 @@ def with_statistics(
     derived = Derived(statistics, runner.quantity_names, [parts[term] for term in terms])
     is_chance = [isinstance(x, Probability) for x in statistics.values() for _ in range(x.columns)]
     for term, tally in runner.tallies.items():
-        values = derived(parts[term])
-        totals = (
-            values[:, 0] if len(term.signs) == 1 else np.einsum("sic,i->sc", values, term.signs)
-        )
-        if len(term.signs) == 1:  # by far the most samples, so they are gone through once
-            moments = _at_least_one_hit(Moments.of(values), is_chance)[[0, 0]]
-        else:
-            moments = Moments.of(np.concatenate([totals[:, None], values], axis=1))
+        whole, totals, pieces = parts[term], [], []
+        for chunk in np.split(whole.values, range(_CHUNK, tally.samples, _CHUNK)):
+            values = derived(replace(whole, values=chunk, samples=tally.samples))
+            if len(term.signs) > 1:
+                values = np.concatenate(
+                    [np.matmul(term.signs, values.T)[:, None], values.T], axis=1
+                ).T
+            totals += [values[:, 0]] * bool(tally.replicates)
+            pieces.append(Moments.of(values))
+        moments = sum(pieces[1:], pieces[0])
+        if len(term.signs) == 1:  # its sum is its value
+            moments = _at_least_one_hit(moments, is_chance)[[0, 0]]
         replicates = tally.replicates and tally.replicates.beside(
-            replicates_since_start(runner.scheme, totals)
+            replicates_since_start(runner.scheme, np.concatenate(totals))
         )
         tallies[term] = replace(tally, moments=tally.moments.beside(moments), replicates=replicates)
     return tallies, derived.laws

@@ -24,6 +24,7 @@ class Part:
     values: Floats  # (samples, indices)
     signs: tuple[int, ...]
     weights: Floats | float  # of each sample in the estimate
+    samples: int = 0  # of the whole term, if these are only some
 
     @property
     def width(self) -> float:
@@ -32,7 +33,7 @@ class Part:
         A sharp step flips in few of a fine level's samples, and then by a whole 1. Smoothing moves
         the difference's mean by a share of samples^(−2/3), which falls faster than its noise.
         """
-        return _REACH * len(self.values) ** (-1 / 3) if len(self.signs) > 1 else 0.0
+        return _REACH * (self.samples or len(self.values)) ** (-1 / 3) * (len(self.signs) > 1)
 
 
 class Empirical:
@@ -77,15 +78,14 @@ class Empirical:
 
     def below(self, part: Part, thresholds: ArrayLike) -> Floats:
         """Whether each value is at or below each threshold: (samples, indices, thresholds)."""
+        values = np.ascontiguousarray(part.values.T)  # so that the inner loops are long
         if not part.width or self._knots is None:
-            return (part.values[..., None] <= np.asarray(thresholds)).astype(float)
-        return _step((self._scores(thresholds) - self._scores(part.values)[..., None]) / part.width)
+            return np.greater_equal.outer(thresholds, values).astype(float).T
+        return _step(np.subtract.outer(*map(self._scores, (thresholds, values))) / part.width).T
 
     @cached_property
     def curve(self) -> tuple[Floats, Floats]:
         """Ascending values, and the distribution function there, which never falls."""
-        from scipy.optimize import isotonic_regression  # slow to import
-
         lowest = min(part.values.min() for part in self.parts)
         highest = max(part.values.max() for part in self.parts)
         places = self._sorted[np.linspace(0, len(self._sorted) - 1, len(_GRID)).astype(int)]
@@ -98,14 +98,17 @@ class Empirical:
             places = np.concatenate([places, np.nextafter(places, -math.inf)])  # keeps jumps sharp
         places = np.unique([lowest, *places, highest])
         raw = np.sum([self._contribution(part, places) for part in self.parts], axis=0)
-        return places, isotonic_regression(raw).x.clip(0, 1)
+        # Of all rising functions, this is nearest to it where it is furthest.
+        rising = (np.maximum.accumulate(raw) + np.minimum.accumulate(raw[::-1])[::-1]) / 2
+        return places, rising.clip(0, 1)
 
     def _contribution(self, part: Part, places: Floats) -> Floats:
         """To the distribution function, at a cost that is not the samples' times the places'."""
         weights = np.outer(np.broadcast_to(part.weights, len(part.values)), part.signs).ravel()
         values = part.values.ravel()
         if not part.width or self._knots is None:
-            bins = np.searchsorted(places, values)
+            values = self._sorted if part is self.parts[0] and not np.ndim(part.weights) else values
+            bins = np.searchsorted(places, values)  # far faster on sorted ones
             return np.bincount(bins, weights, len(places) + 1)[:-1].cumsum()
         scores = self._scores(values)
         if len(values) > _BINS:  # share each weight between two neighbours on a fine scale

@@ -30,6 +30,7 @@ LEVELS_SHORT = 2  # of the trusted one: beyond this a run cannot converge, and w
 _CHEAP_BLOCKS = 64  # work this small is done even for a tolerance that looks out of reach
 _ZERO_MEAN = 1 / 500  # of a quantity's standard deviation
 _LONG_RUN = 3600.0
+_WORKERS_START = 3.0  # seconds, about
 
 
 @dataclass(frozen=True)
@@ -201,9 +202,10 @@ class Run[S: Sum](ABC):
         runner = self._runner
         left = math.inf if self._tolerance.is_open else seconds_to(runner, targets)
         self._end = min(runner.seconds + left, self._limits.max_seconds)
-        # The first blocks are small, and overstate the time of a sample.
-        warm = sum(tally.seconds for tally in runner.tallies.values()) > 1.0
-        if warm or self._end - runner.seconds > 30:
+        # The first blocks overstate the time of a sample, and the first rates the levels to come.
+        sampled = sum(tally.seconds for tally in runner.tallies.values())
+        warm = sampled > 1.0
+        if sampled > _WORKERS_START or (warm and targets.keys() <= runner.tallies.keys()):
             runner.expect(self._end - runner.seconds)
         warm &= not self._tolerance.is_open
         if warm and self._end - runner.seconds > self._long_run:
