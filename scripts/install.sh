@@ -92,3 +92,6 @@ if [ "$(cat .venv/installed 2>/dev/null)" != "$wanted" ]; then
         fail "DOLFINx or Gmsh cannot be loaded. See docs/installation.md."
     echo "$wanted" >.venv/installed
 fi
+
+# Pip does this for other packages. It spares each start half a second where Python may not write.
+.venv/bin/python -m compileall -q matern_mlmc

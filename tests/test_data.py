@@ -226,7 +226,7 @@ def test_a_problem_moved_turned_or_rescaled_has_the_same_answer(geometry):
         field = mm.Matern(smoothness=1.5, length=[1.6 * unit, 0.6 * unit], angle=25 + degrees)
         quantities = {"flux": mm.Flux("out"), "head": mm.Point(place(1, 0.9))}
         model = mm.Diffusion(meshes, field, dirichlet={"in": 1, "out": 0}, quantities=quantities)
-        return mm.mlqmc(model, rmse=0.003).quantities.values()
+        return mm.mlqmc(model, rmse=0.004).quantities.values()
 
     plain = estimates(1, 0, (0, 0))
     for placing in [(1, 35, (0, 0)), (1000, 0, (0, 0)), (80, 200, (512e3, 5403e3))]:

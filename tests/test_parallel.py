@@ -231,7 +231,11 @@ def test_the_command_under_mpiexec(tmp_path):
 def test_a_demo_under_mpiexec_prints_once(tmp_path):
     done = mpiexec(ROOT / "demos" / "aquifer.py", folder=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert [done.stdout.count(each) for each in ("Estimating", "2 workers", "drawn")] == [1, 1, 1]
+    assert [done.stdout.count(each) for each in ("Estimating", "2 workers", "pictures")] == [
+        1,
+        1,
+        1,
+    ]
 
 
 def test_every_rank_gets_each_result_even_of_a_model_that_cannot_be_sent(tmp_path):

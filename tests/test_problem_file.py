@@ -25,7 +25,7 @@ def load(folder, text):
         ("length = 0.3", "", "the key 'length' is missing"),
         ("length = 0.3", "length = nan", "length must be finite"),
         ("length = 0.3", "length = true", "length must be a number"),
-        ("length = 0.3", "length = ", "not valid TOML.*line 13"),
+        ("length = 0.3", "length = ", "not valid TOML.*line 16"),
         ("xmin = 1.0", "west = 1.0", "unknown boundary 'west'. Valid: xmin, xmax, ymin, ymax"),
         ("dirichlet =", "# ", "no Dirichlet boundary"),
         ("[0.5, 0.5]", "[0.5, 1.5]", "'head': the point .* is outside the domain"),

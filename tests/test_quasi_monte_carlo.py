@@ -147,7 +147,7 @@ def test_gradients_equal_differences(square, degree):
     model = mm.Diffusion(
         square, field, source=1, dirichlet="x", quantities=quantities, degree=degree
     )
-    scale, path = model._levels[0]
+    scale, path = model._levels[0].scale, model._levels[0].path
     z, step = (to_batch(x) for x in np.random.default_rng(0).normal(0, 0.3, (2, 8, scale.shape[0])))
     expected = (path(z + 1e-5 * step, 8) - path(z - 1e-5 * step, 8)) / 2e-5
     for q in range(3):

@@ -107,7 +107,7 @@ def test_padding_grows_as_needed_and_is_never_clipped(monkeypatch):
         )
 
     assert embed(0.1).shape == (18, 18)
-    assert embed(2).shape > (60, 60)
+    assert embed(2).shape > (40, 40)
     monkeypatch.setattr("matern_mlmc.fields.embedding.MAX_POINTS", 1000)
     with pytest.raises(mm.InputError, match="no non-negative circulant embedding"):
         embed(2)

@@ -5,6 +5,8 @@ import math
 from collections.abc import Mapping
 from typing import Any, Unpack
 
+import numpy as np
+
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, choice, known_options, number
 from matern_mlmc.estimators.costs import entry_cost
@@ -124,7 +126,7 @@ class ContinuationRun(LadderRun):
         meshing = sum(entry_cost(self._runner, t, self._cost) for t in plan.ladder.differences)
         noise = total.reach * total.standard_error / 2
         if meshing and (noise > self._final_goal(total) / 2).any():
-            meanwhile = total.plan(now, noise.clip(goal / 2), self._cost, bias=0 * goal)
+            meanwhile = total.plan(now, noise.clip(goal / 2), self._cost, bias=np.zeros_like(goal))
             if 0 < meanwhile.cost < _LOOK_FIRST * meshing:
                 return meanwhile
         return plan

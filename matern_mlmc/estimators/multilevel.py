@@ -72,7 +72,7 @@ class LadderRun(Run[Telescope]):
             return None  # the new level may prove needless
         if plan.ladder != self._ladder:
             # Other workers sample the old terms while one sets up the new level. Then plan again.
-            surely = total.plan(plan.ladder, goal, self._cost, bias=0 * goal).targets
+            surely = total.plan(plan.ladder, goal, self._cost, bias=np.zeros_like(goal)).targets
             old = {t: n for t, n in surely.items() if t in self._runner.tallies}
             same_base = plan.ladder.base == self._ladder.base
             self._move(plan.ladder, LEVEL_SAMPLES, total.next_targets(old) if same_base else {})
