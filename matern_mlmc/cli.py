@@ -154,6 +154,8 @@ def _run(options: argparse.Namespace) -> int:
     _print(result, options.json)
     if options.output is not None:
         result.save(options.output)
+    elif result.maps and not (options.json or options.store):
+        print("The maps are not kept: that takes --output FILE.", file=sys.stderr)
     if options.json:  # people read this stream, and scripts the other
         notes = [*(f"Warning: {w}" for w in result.warnings), *filter(None, [result.reason])]
         sys.stderr.writelines(f"{printable(note)}\n" for note in notes)

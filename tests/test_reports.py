@@ -60,7 +60,9 @@ def test_a_failed_save_leaves_the_old_file(result, tmp_path):
 
 
 def test_names_stay_text_in_a_notebook_and_a_report(result, tmp_path):
-    *pictures, page = mm.write_report(result, tmp_path / "report")
+    (tmp_path / "maps.vtu").write_text("of another run")
+    *pictures, page = mm.write_report(result, tmp_path)
+    assert [x.name for x in tmp_path.glob("*.vtu")] == ["earlier-maps.vtu"]
     assert [x.name for x in pictures] == ["distributions.png", "levels.png"]
     for text in (result._repr_html_(), page.read_text()):
         assert "<td>&lt;script&gt;" in text

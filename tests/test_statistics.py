@@ -102,7 +102,8 @@ def test_an_event_that_has_not_been_seen_is_not_ruled_out():
     statistics = {"rare": mm.Probability("q", above=7), "never": mm.Probability("q", below=0)}
     result = mm.mlmc(Lognormal(), rmse={"rare": 2e-5}, statistics=statistics, min_level=2)
     assert result["rare"].mean == pytest.approx(NORMAL.cdf(-math.log(7) / SIGMA), abs=6e-5)
-    assert result["never"].mean == 0 < result["never"].rmse < 2e-5
+    assert result["never"].interval == pytest.approx((0, 3 / result.levels[0].samples), rel=0.01)
+    assert any("'never' came out the same" in warning for warning in result.warnings)
 
 
 def test_the_flow_cells_median_is_one(square):

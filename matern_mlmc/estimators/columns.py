@@ -60,7 +60,7 @@ def with_statistics(
             pieces.append(Moments.of(values))
         moments = sum(pieces[1:], pieces[0])
         if len(term.signs) == 1:  # its sum is its value
-            moments = _at_least_one_hit(moments, is_chance)[[0, 0]]
+            moments = _allowing_for_hits(moments, is_chance)[[0, 0]]
         replicates = tally.replicates and tally.replicates.beside(
             replicates_since_start(runner.scheme, np.concatenate(totals))
         )
@@ -68,9 +68,9 @@ def with_statistics(
     return tallies, derived.laws
 
 
-def _at_least_one_hit(moments: Moments, is_chance: list[bool]) -> Moments:
-    """An event that no sample has shown is not impossible: it gets the variance of a single hit."""
+def _allowing_for_hits(moments: Moments, is_chance: list[bool]) -> Moments:
+    """An event that no sample has shown is not impossible: its 95% interval reaches 3 / samples."""
     unseen = (moments.scale == 0) & is_chance
     sums = moments.sums.copy()
-    sums[0] += unseen
+    sums[0] += unseen * (3 / 1.96) ** 2
     return replace(moments, scale=moments.scale + unseen, sums=sums)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from matern_mlmc.arrays import Floats
+from matern_mlmc.estimators.statistics import Probability
 from matern_mlmc.estimators.sums import Sum, Targets
 
 _MATTERS = 0.1  # the share of the variance allowed from which a term's must be well known
@@ -36,15 +37,25 @@ def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
     for q in np.flatnonzero((total.standard_error == 0) & (not hints.deterministic)):
         samples = total.moments(total.terms[0]).count
         yield f"{names[q]!r} did not vary in {samples:,} samples; a rare event would go unseen."
+    for column, name in enumerate(names):
+        is_chance = isinstance(total.tolerance.statistics.get(name), Probability)
+        if is_chance and (first := total.moments(total.terms[0])).kurtosis[column] == 0:
+            yield (
+                f"The event of {name!r} came out the same in all {first.count:,} coarsest samples. "
+                "To resolve it, give it a tolerance of its own."
+            )
+    # A statistic's kurtosis is high by its nature, and matters once its variance is in doubt.
+    slack = np.array([10 if name in total.tolerance.statistics else 1 for name in names])
     is_number = np.array([names.count(name) == 1 for name in names])  # a curve's tails are rare
     above_rounding = total.rmse > 1e-9 * np.abs(total.mean)
     for term, shares in zip(total.terms, total.shares, strict=True):
         moments, matters = total.moments(term), shares > _MATTERS * total.rmse**2
-        uncertain = moments.kurtosis > max(_HIGH_KURTOSIS, moments.count / 100)
+        uncertain = moments.kurtosis > np.maximum(_HIGH_KURTOSIS, slack * moments.count / 100)
         for q in np.flatnonzero(uncertain & matters & above_rounding & is_number):
             yield (
                 f"{names[q]!r} has a kurtosis of {moments.kurtosis[q]:.0f} on {term}: rare samples "
-                "dominate its variance, so its standard error is uncertain."
+                "dominate its variance, so its standard error is uncertain. A tighter tolerance "
+                "would show more of them."
             )
     effects = hints.truncation(total.finest) * np.abs(total.mean)
     for q in np.flatnonzero(effects > np.where(np.isfinite(tolerance), tolerance, total.rmse)):

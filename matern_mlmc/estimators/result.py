@@ -49,12 +49,17 @@ class Estimate:
     tolerance: float  # what was asked for, as an absolute one; infinite if none was
     degrees_of_freedom: float = math.inf  # of the standard error, where few shifts or pairs give it
     confidence: float = CONFIDENCE
+    bounds: tuple[
+        float, ...
+    ] = ()  # the least that it can be, and the most, as far as there are such
 
     @property
     def interval(self) -> tuple[float, float]:
         """The confidence interval, widened on both sides by the bias."""
         reach = quantile(self.confidence, self.degrees_of_freedom) * self.standard_error + self.bias
-        return self.mean - reach, self.mean + reach
+        return max([self.mean - reach, *self.bounds[:1]]), min(
+            [self.mean + reach, *self.bounds[1:]]
+        )
 
 
 @dataclass(frozen=True)
@@ -112,6 +117,8 @@ class Result:
     maps: Maps | None = None
 
     def __getitem__(self, quantity: str) -> Estimate:
+        if quantity in self.distributions.keys() - self.quantities.keys():
+            raise KeyError(f"{quantity!r} is a curve: see result.distributions")
         return self.quantities[quantity]
 
     def to_dict(self) -> dict[str, Any]:
@@ -134,6 +141,8 @@ class Result:
                 content = Path(path).read_bytes()
             except (OSError, ValueError) as error:
                 raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
+            if Path(path).suffix.lower() == ".toml":
+                raise InputError("this is a problem file. Run it with --output, and give that file")
             return cls._from_json(decode(content))
 
     @classmethod

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, asdict, dataclass
 from statistics import NormalDist
+from typing import ClassVar
 
 import numpy as np
 
@@ -25,7 +26,7 @@ PROBES = np.array([*map(NormalDist().cdf, np.linspace(-2, 2, 7))])
 class Statistic(ABC):
     of: str  # the quantity's name
 
-    bounds = -math.inf, math.inf
+    bounds: ClassVar[tuple[float, ...]] = ()
     columns = 1
 
     def __post_init__(self) -> None:
@@ -46,7 +47,7 @@ class Statistic(ABC):
 class Variance(Statistic):
     """The variance of the quantity named `of`."""
 
-    bounds = 0.0, math.inf
+    bounds = (0.0,)
 
     def linearised(self, law: Empirical) -> Function:
         return lambda part: (part.values[..., None] - law.mean) ** 2
@@ -56,7 +57,7 @@ class Variance(Statistic):
 class Std(Statistic):
     """The standard deviation of the quantity named `of`."""
 
-    bounds = 0.0, math.inf
+    bounds = (0.0,)
 
     def linearised(self, law: Empirical) -> Function:
         std = math.sqrt(law.variance) if law.variance > 0 else float(law.parts[0].values.std())

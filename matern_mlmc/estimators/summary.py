@@ -46,8 +46,9 @@ def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
                 statistic.of, total.laws[statistic.of], errors_at_probes, row[4]
             )
         else:
-            mean = float(np.clip(row[0], *statistic.bounds)) if statistic else row[0]
-            estimates[name] = Estimate(mean, *row[1:], confidence=confidence)  # type: ignore[misc]
+            bounds = statistic.bounds if statistic else ()
+            mean = min([max([row[0], *bounds[:1]]), *bounds[1:]])
+            estimates[name] = Estimate(mean, *row[1:], confidence=confidence, bounds=bounds)  # type: ignore[misc]
     return Result(
         method=method,
         converged=False,

@@ -45,7 +45,7 @@ class GridField(ABC):
     def __init__(self, field: Matern, extents: Floats) -> None:
         self.field, self._extents = field, extents
         self.shortest = field  # of those that samples may have
-        self.details: Mapping[str, float] = {"clipped_variance_at_most": ROUNDING}
+        self.details: Mapping[str, float] = {}
         self.prepare = functools.cache(self._map)
 
     @abstractmethod

@@ -43,7 +43,7 @@ class TurnedField(ExactField):
         )
         self._warn = warn
         super().__init__(field, extents)
-        self.details, self.shortest = {}, self.drawn(self._ranges[0, 0], 0.0)
+        self.shortest = self.drawn(self._ranges[0, 0], 0.0)
 
     def drawn(self, anisotropy: float, angle: float) -> Matern:
         lengths = np.broadcast_to(self.field.length, len(self._extents)).copy()

@@ -45,7 +45,7 @@ def levels(result: Result) -> Figure:
                 variances, x, variance, f"{label}{_rate('β', x, variance, counts**-0.5, 2)}", style
             )
         times, style = [each.seconds for each in line] / counts, {"marker": marker, "color": "k"}
-        used = np.flatnonzero(times > 0)[1:][-_FITTED:]
+        used = np.flatnonzero((times > 0) & (counts >= 8))[1:][-_FITTED:]
         rate = (
             f": γ = {np.polyfit(x[used], np.log2(times[used]), 1)[0]:.2f}"
             if len({*x[used]}) > 1
@@ -63,6 +63,7 @@ def levels(result: Result) -> Figure:
     figure.suptitle(
         f"{short(result.method)}: the first level's value, and each later level's difference"
         + f" (the first {len(names)} quantities)" * (len(names) < len(result.levels[0].means))
+        + "\nWith each level, means fall by 2^α, variances fall by 2^β, and times grow by 2^γ"
     )
     return figure
 
@@ -84,15 +85,16 @@ def _rate(symbol: str, x: Floats, values: Floats, noise: Floats, power: int) -> 
     if np.count_nonzero(values[last] > 0) < 2 or not (np.diff(x) > 0).all():
         return ""
     rate, error = fit_decay(values[last], noise[last], spans=spans, power=power)
-    return f": {symbol} = {rate:.2f} ± {error:.2f}"
+    return f": {symbol} = {rate:.2f} ± {error:.2f}" if error < 1 else ""
 
 
 def _draw(panel: Axes, x: Floats, y: Floats, label: str, style: dict[str, str]) -> None:
     if (shown := np.isfinite(y) & (y > 0)).any():
         # A label that begins with _ would be left out of the legend.
         panel.semilogy(x[shown], y[shown], label=f" {label}", **style)
-        wide = np.ptp(np.log10(panel.get_ylim())) > 1.2
-        panel.yaxis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 3, 5, 7)))
+        decades = np.ptp(np.log10(panel.get_ylim()))
+        marks = (1,) if decades > 3 else (1, 2, 5) if decades > 1 else range(1, 10)
+        panel.yaxis.set_major_locator(LogLocator(subs=marks))
         panel.yaxis.set_major_formatter(_PLAIN)
         panel.yaxis.set_minor_formatter(NullFormatter())
 

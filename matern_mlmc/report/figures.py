@@ -4,6 +4,7 @@ import os
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError, integer
@@ -74,15 +75,16 @@ def maps_figure(maps: Maps) -> Figure:
         for i, (panel, title) in enumerate(zip(row, ["mean", "standard deviation"], strict=True)):
             scale = {"vmin": values[:, i].min(), "vmax": values[:, i].max(), "cmap": _COLOURS[i]}
             image = panel.tripcolor(*points.T, cells, shown[:, i], shading="gouraud", **scale)
-            steps = np.linspace(values[:, i].min(), values[:, i].max(), 11)[1:-1]
-            if len(steps := steps[(shown[:, i].min() < steps) & (steps < shown[:, i].max())]):
-                lines = {"colors": "white", "linewidths": 0.5, "alpha": 0.6}
+            ticks = np.array(MaxNLocator(8).tick_values(values[:, i].min(), values[:, i].max()))
+            if len(steps := ticks[(shown[:, i].min() < ticks) & (ticks < shown[:, i].max())]):
+                lines = {"colors": "0.6", "linewidths": 0.7}
                 panel.tricontour(*points.T, cells, shown[:, i], np.unique(steps), **lines)
             panel.set(xlabel=names[0], ylabel=names[1], aspect="equal" if to_scale else "auto")
             panel.set_title(f"{title.capitalize()} of u{where}{', not to scale' * (not to_scale)}")
             panel.ticklabel_format(useOffset=False, style="plain")
             panel.locator_params(nbins=5)
-            figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)))
+            panel.tick_params(pad=7)
+            figure.colorbar(image, cax=panel.inset_axes((1.03, 0, 0.04, 1)), ticks=MaxNLocator(8))
     return figure
 
 

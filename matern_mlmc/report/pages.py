@@ -20,6 +20,7 @@ from matern_mlmc.report.figures import maps_figure
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.samples import Samples
 
+_FILES = "maps.png", "maps.vtu", "distributions.png", "indices.png"
 _STYLE = {"font.size": 11, "text.parse_math": False, "text.usetex": False}  # names stay text
 _PAGE = """<!DOCTYPE html>
 <html lang="en"><meta charset="utf-8"><title>matern-mlmc report</title>
@@ -54,6 +55,9 @@ def write_report(
     if result.maps:
         result.maps.save(folder / "maps.vtu")
         files.append(folder / "maps.vtu")
+    for stale in {folder / name for name in _FILES} - {*files}:
+        if stale.is_file():  # of another run
+            stale.replace(stale.with_name(f"earlier-{stale.name}"))
     with replacing(page) as partial:
         partial.write_text(_PAGE.format(body), encoding="utf-8", errors="replace")
     return [*files, page]
