@@ -165,6 +165,14 @@ def test_elements_differences_and_volumes_agree(square):
             assert abs(a[name].mean - b[name].mean) < 3 * math.hypot(a[name].rmse, b[name].rmse)
 
 
+@pytest.mark.parametrize("method", [mm.mimc, mm.unbiased])
+def test_differences_that_are_only_rounding_ask_for_no_fine_grids(method):
+    problem = model((20, 1), mm.Matern(length=1, variance=0), **SIDES["flow cell"])
+    result = method(problem, rmse=1e-3)
+    assert result["flux"].mean == pytest.approx(0.05)
+    assert max(sum(level.index) for level in result.levels) < 8
+
+
 def test_a_sample_that_does_not_converge_is_solved_again(monkeypatch):
     def sample():
         problem = model(solver="msg", **SIDES["flow cell"])

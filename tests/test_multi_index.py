@@ -61,6 +61,10 @@ def test_given_weights_shape_the_set():
     assert found == {(i, j) for i in range(30) for j in range(30) if i + 2 * j <= degree}
 
 
+def test_uneven_weights_do_not_force_fine_levels():
+    assert max(indices(mm.mimc(Product(), rmse=3, weights=[1, 9])))[0] < 9
+
+
 def test_the_error_holds_over_seeds():
     results = [mm.mimc(Product((2, 1.5)), rmse=0.05, seed=seed)["q"] for seed in range(20)]
     assert 0.025 < math.sqrt(np.mean([(each.mean - 2) ** 2 for each in results])) < 0.065
@@ -167,9 +171,11 @@ def test_no_bias_while_the_law_is_learnt(rates, recycle):
     assert 0.08 < errors.std() < 0.18
 
 
-def test_recycling_saves_work():
-    once, anew = (mm.unbiased(Product((1.5, 1.5)), rmse=0.04, recycle=x) for x in (True, False))
-    assert work(once) < work(anew)
+def test_recycling_makes_a_sample_cheaper():
+    model = Product((1.5, 1.5))
+    model.hints = mm.Hints(max_level=5)  # small blocks, so that few samples go unused
+    once, anew = (mm.unbiased(model, rmse=0.06, recycle=x) for x in (True, False))
+    assert work(once) / once.levels[0].samples < 0.9 * work(anew) / anew.levels[0].samples
 
 
 def test_unbiased_on_finite_elements(square):

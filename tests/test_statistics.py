@@ -98,6 +98,28 @@ def test_a_law_with_atoms_and_a_constant():
     )
 
 
+def test_a_quantile_far_in_the_tail_takes_its_samples_or_warns():
+    statistics, truth = {"far": mm.Quantile("q", 0.999)}, math.exp(SIGMA * NORMAL.inv_cdf(0.999))
+    for seed in range(5):
+        far = mm.mlmc(Lognormal(), rmse={"far": 0.5}, statistics=statistics, seed=seed)["far"]
+        assert abs(far.mean - truth) < 3 * far.rmse
+    assert (
+        "too far in the tail" in mm.mlmc(Lognormal(), rmse=0.1, statistics=statistics).warnings[0]
+    )
+
+
+def test_an_atom_does_not_spoil_the_quantiles_beside_it():
+    def clipped(level, draws):
+        z = draws.normal(2)
+        return np.maximum(z[:, 0] + 0.1 * 4.0**-level * z[:, 1], 0)
+
+    for seed in range(4):
+        result = mm.mlmc(clipped, rmse=0.003, statistics={"high": mm.Quantile("q", 0.9)}, seed=seed)
+        assert result["high"].mean == pytest.approx(
+            NORMAL.inv_cdf(0.9), abs=3 * result["high"].rmse
+        )
+
+
 def test_an_event_that_has_not_been_seen_is_not_ruled_out():
     statistics = {"rare": mm.Probability("q", above=7), "never": mm.Probability("q", below=0)}
     result = mm.mlmc(Lognormal(), rmse={"rare": 2e-5}, statistics=statistics, min_level=2)

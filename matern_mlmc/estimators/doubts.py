@@ -5,13 +5,34 @@ from collections.abc import Iterator
 import numpy as np
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.estimators.statistics import Probability
+from matern_mlmc.estimators.statistics import Distribution, Probability, Quantile
 from matern_mlmc.estimators.sums import Sum, Targets
+from matern_mlmc.runtime.blocks import Term
 
 _MATTERS = 0.1  # the share of the variance allowed from which a term's must be well known
 SAMPLES_A_KURTOSIS = 10  # then it is known to about 30%
 UNVARYING_SAMPLES = 512
 _HIGH_KURTOSIS = 100
+_HITS = 5  # beyond a threshold, for a difference to show how the mesh moves a tail
+
+
+def fewest_samples(total: Sum) -> float:
+    """That the statistics need on the coarsest level."""
+    return max((each.fewest_samples for each in total.tolerance.statistics.values()), default=0.0)
+
+
+def _rarities(total: Sum) -> Floats:
+    """For a statistic of a threshold, about one over the share of samples beyond it. Else 0."""
+    kinds = (total.tolerance.statistics.get(name) for name in total.names)
+    steps = [isinstance(kind, Probability | Quantile | Distribution) for kind in kinds]
+    return np.nan_to_num(total.moments(total.terms[0]).kurtosis) * steps
+
+
+def _first_differences(total: Sum) -> list[Term]:
+    """About two in each direction."""
+    terms = total.terms if len(total.terms) > 1 else total.tallies
+    pairs = sorted((term for term in terms if len(term.indices) == 2), key=total.runner.work)
+    return pairs[: 2 * len(total.finest)]
 
 
 def wanted_samples(total: Sum, tolerance: Floats) -> Targets:
@@ -23,6 +44,9 @@ def wanted_samples(total: Sum, tolerance: Floats) -> Targets:
         wanted[term] = max(wanted.get(term, 0), needed)
     if (total.standard_error == 0).any() and not runner.hints.deterministic:
         wanted[total.terms[0]] = max(wanted[total.terms[0]], UNVARYING_SAMPLES)
+    wanted[total.terms[0]] = max(wanted[total.terms[0]], fewest_samples(total))
+    for term in _first_differences(total):  # the trend can speak for finer ones
+        wanted[term] = max(wanted.get(term, 0), _HITS * _rarities(total).max())
     return {term: count for term, count in wanted.items() if count > runner.samples(term)}
 
 
@@ -43,6 +67,15 @@ def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
             yield (
                 f"The event of {name!r} came out the same in all {first.count:,} coarsest samples. "
                 "To resolve it, give it a tolerance of its own."
+            )
+    rarities = dict(zip(names, _rarities(total), strict=True))
+    coupled = max((total.moments(x).count for x in _first_differences(total)), default=np.inf)
+    for name, statistic in total.tolerance.statistics.items():
+        few = total.moments(total.terms[0]).count < statistic.fewest_samples / 2
+        if few or (statistic.columns == 1 and coupled < rarities[name]):
+            yield (
+                f"{name!r} lies too far in the tail for these samples, so it and its error are "
+                "unreliable. Give it a tolerance of its own."
             )
     # A statistic's kurtosis is high by its nature, and matters once its variance is in doubt.
     slack = np.array([10 if name in total.tolerance.statistics else 1 for name in names])

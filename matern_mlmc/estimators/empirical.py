@@ -88,19 +88,19 @@ class Empirical:
         """Ascending values, and the distribution function there, which never falls."""
         lowest = min(part.values.min() for part in self.parts)
         highest = max(part.values.max() for part in self.parts)
-        places = self._sorted[np.linspace(0, len(self._sorted) - 1, len(_GRID)).astype(int)]
         if self._knots is not None:
             ends = self._scores([lowest, highest])
             scores = np.append(_GRID.clip(*ends), np.linspace(ends[0], ends[1], len(_GRID) // 2))
             places = _extended(scores, _KNOTS, self._knots)
-        else:
-            places = np.concatenate([places, *(x.values[:64].ravel() for x in self.parts)])
-            places = np.concatenate([places, np.nextafter(places, -math.inf)])  # keeps jumps sharp
+        else:  # samples, densest in the tails, and both sides of every level's atoms
+            ranks = (1 + np.tanh(1.6 * _GRID)) / 2 * (len(self._sorted) - 1)
+            atoms = np.concatenate([_atoms(part) for part in self.parts])
+            jumps = np.append(atoms, np.nextafter(atoms, -math.inf))
+            places = np.append(self._sorted[ranks.round().astype(int)], jumps)
         places = np.unique([lowest, *places, highest])
         raw = np.sum([self._contribution(part, places) for part in self.parts], axis=0)
-        # Of all rising functions, this is nearest to it where it is furthest.
-        rising = (np.maximum.accumulate(raw) + np.minimum.accumulate(raw[::-1])[::-1]) / 2
-        return places, rising.clip(0, 1)
+        # Sorting, unlike a running maximum, keeps the spike of one fine sample from spreading.
+        return places, np.sort(raw).clip(0, 1)
 
     def _contribution(self, part: Part, places: Floats) -> Floats:
         """To the distribution function, at a cost that is not the samples' times the places'."""
@@ -137,8 +137,14 @@ class Empirical:
         before = (after - 1).clip(0)
         rise = curve[after] - curve[before]
         short = np.divide(curve[after] - probabilities, rise, out=0 * rise, where=rise > 0)
-        smooth = self._knots is not None
-        return places[after] - smooth * short.clip(0, 1) * (places[after] - places[before])
+        return places[after] - short.clip(0, 1) * (places[after] - places[before])
+
+
+def _atoms(part: Part) -> Floats:
+    """The commonest of the values that several samples have on the term's finest level."""
+    values, counts = np.unique(part.values[:, 0], return_counts=True)
+    commonest = np.argsort(-counts)[: len(_GRID)]
+    return values[commonest[counts[commonest] > 1]]
 
 
 def _step(x: Floats) -> Floats:

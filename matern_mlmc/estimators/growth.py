@@ -57,15 +57,10 @@ class GrowingRun(IndexRun[IndexSum]):
                 self._members = {i for i in self._known if kind == "adaptive" or sum(i) <= 3}
             else:
                 self._members |= self._shape.members & self._known
-        if kind in ("weighted", "full"):  # as far as the pilot has to go
-            total, reach = self._sum(), min(self._trusted_reach(), max(map(max, self._known)))
-            while min(np.max([*self._members], axis=0)) < reach and (
-                shell := self._shell(self._members, self._rank(total, total.error))
-            ):
-                self._join(self._members | shell)
-
-    def _trusted_reach(self) -> int:
-        return max(self._runner.hints.trusted_level - self._terms.base, 1)
+        if kind in ("weighted", "full"):  # as much of the pilot as has that shape
+            rank = self._rank(total := self._sum(), total.error)
+            while (shell := self._shell(self._members, rank)) and shell <= self._known:
+                self._members |= shell
 
     def _learn(self, samples: dict[Index, int]) -> None:
         try:

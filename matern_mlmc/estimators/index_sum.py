@@ -28,7 +28,7 @@ class IndexSum(Sum):
     ) -> None:
         self.members, self._terms, self._known = sorted(members), terms, known
         super().__init__(runner, tolerance, [*map(terms.mixed, self.members)])
-        self.finest = terms.absolute(tuple(np.max(self.members, axis=0).tolist()))
+        self.finest = terms.absolute(tuple(np.max([*known], axis=0).tolist()))
         self.decay = self.fit()
         self.bias_known = self.decay.complete
         self._variances: dict[Term, Floats] = {}

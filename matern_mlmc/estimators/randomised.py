@@ -16,9 +16,9 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import flag, known_options
 from matern_mlmc.estimators.costs import seconds_to
 from matern_mlmc.estimators.decay import Decay
-from matern_mlmc.estimators.doubts import SAMPLES_A_KURTOSIS, UNVARYING_SAMPLES
+from matern_mlmc.estimators.doubts import SAMPLES_A_KURTOSIS, UNVARYING_SAMPLES, fewest_samples
 from matern_mlmc.estimators.index_run import IndexRun
-from matern_mlmc.estimators.index_sets import admissible, below
+from matern_mlmc.estimators.index_sets import admissible, below, parents
 from matern_mlmc.estimators.options import CommonOptions, launch
 from matern_mlmc.estimators.result import Result
 from matern_mlmc.estimators.rounds import Law, Rounds, RoundsSum
@@ -109,10 +109,14 @@ class _Run(IndexRun[RoundsSum]):
             goal = np.sqrt((variances + sizes**2).sum(axis=0))
         scaled = np.divide(1, goal, out=np.zeros_like(goal), where=goal > 0)
         squares = (variances * scaled**2 + (sizes * scaled) ** 2).max(axis=1)
+        squares[0] = max(squares[0], 1.0)  # or differences that are mere rounding would set the law
         works = np.array([*self._works.values()])
-        return Law.near(
-            dict(zip(self._works, np.sqrt(squares / works).tolist(), strict=True)), works
-        )
+        wanted = dict(zip(self._works, np.sqrt(squares / works).tolist(), strict=True))
+        # Beyond the samples, a slow trend is not trusted with an expected work that grows.
+        for index, work in self._works.items():
+            for parent in parents(index) if index not in self._rounds.known else ():
+                wanted[index] = min(wanted[index], wanted[parent] * self._works[parent] / work)
+        return Law.near(wanted, works)
 
     def _targets(self, counts: dict[Index, float]) -> Targets:
         needed: Targets = defaultdict(float)
@@ -155,6 +159,7 @@ class _Run(IndexRun[RoundsSum]):
     def _confirm(self, total: RoundsSum, tolerance: Floats) -> bool:
         kurtoses = total.moments(total.terms[0]).kurtosis[total.standard_error > tolerance / 10]
         needed = SAMPLES_A_KURTOSIS * float(np.nanmax(kurtoses, initial=0))
+        needed = max(needed, fewest_samples(total))
         if (total.standard_error == 0).any() and not self._runner.hints.deterministic:
             needed = max(needed, UNVARYING_SAMPLES)
         if short := self._rounds.samples < needed:

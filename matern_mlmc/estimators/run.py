@@ -117,7 +117,8 @@ class Run[S: Sum](ABC):
             return None
         if total.bias_known:
             return ""
-        return f"The bias is unknown: level 0 is the finest that {self._limits.cause}."
+        top = self._limits.max_level
+        return f"The bias is unknown: level {top:g} is the finest that {self._limits.cause}."
 
     def _confirm(self, total: S, tolerance: Floats) -> bool:
         """Take more samples if the error estimate cannot be believed without them."""

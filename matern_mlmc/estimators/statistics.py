@@ -19,6 +19,7 @@ from matern_mlmc.estimators.empirical import Empirical, Part
 
 type Function = Callable[[Part], Floats]  # to (samples, indices, columns)
 
+_IN_THE_TAIL = 20  # samples beyond a quantile
 PROBES = np.array([*map(NormalDist().cdf, np.linspace(-2, 2, 7))])
 
 
@@ -32,6 +33,11 @@ class Statistic(ABC):
     def __post_init__(self) -> None:
         if not isinstance(self.of, str):
             raise InputError(f"a statistic is of a quantity's name, not of {self.of!r}")
+
+    @property
+    def fewest_samples(self) -> float:
+        """Of the coarsest level, without which its error cannot be estimated."""
+        return 0.0
 
     def described(self) -> dict[str, str | float]:
         """As in a problem file."""
@@ -106,10 +112,15 @@ class Quantile(Statistic):
                 f"{self.probability:g}"
             )
 
+    @property
+    def fewest_samples(self) -> float:
+        return _IN_THE_TAIL / min(self.probability, 1 - self.probability)
+
     def linearised(self, law: Empirical) -> Function:
         p = self.probability
         tail = min(p, 1 - p)
-        reach = tail * min((tail * len(law.parts[0].values)) ** -0.2, 0.5)
+        beyond = tail * len(law.parts[0].values)
+        reach = tail * min(max(beyond**-0.2, 3 * beyond**-0.5), 0.7)  # 3 standard errors at least
         low, value, high = law.quantiles([p - reach, p, p + reach])
         slope = (high - low) / (2 * reach)
         # The estimate stays `value`, even where the law has atoms.

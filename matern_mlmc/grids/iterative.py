@@ -50,7 +50,7 @@ class IterativeSolver:
         u[:] = network.heads[:, None]
         stencils.residual(shape, links, network.loads, u, r, out)
         enough = TOLERANCE**2 * out[0]
-        if _guess(network, links, solved, u):
+        if enough.any() and _guess(network, links, solved, u):
             stencils.residual(shape, links, network.loads, u, r, out)
         squares, curvature = out[0].copy(), np.zeros(LANES)
 
