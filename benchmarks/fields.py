@@ -1,8 +1,8 @@
 """Samples of the field alone on an unstructured mesh, beside GSTools, which must be installed.
 
-The error is the largest in the covariance of a node in the middle with any other. Ours is exact.
-GSTools' method has none on average over its 1,000 random modes, and its figure is the noise of 400
-samples.
+The error is the largest in the covariance of a node in the middle with any other, without sampling.
+GSTools' is that of one sample's 1,000 random modes. It draws new ones for each sample, which is in
+its time, so on average it has none.
 
     python benchmarks/fields.py
 """
@@ -35,13 +35,10 @@ def our_error(sampler, level, points, middle):
     return np.abs(covariance - FIELD.correlation(points - points[middle])).max()
 
 
-def their_error(points, middle):
-    """On 60 nodes near the middle, which is as good as on all: the method does not see a mesh."""
-    order = np.argsort(np.linalg.norm(points - points[middle], axis=1))
-    near = points[order[np.unique(np.geomspace(1, len(order) / 3, 60).astype(int)) - 1]]
-    field = gstools.SRF(gstools.Matern(dim=2, nu=1, len_scale=0.1))
-    z = np.array([field(near.T, seed=seed) for seed in range(400)])
-    return np.abs(z[:, 0] @ z / len(z) - FIELD.correlation(near - near[0])).max()
+def their_error(field, points, middle):
+    offsets = points - points[middle]
+    covariance = np.cos(offsets @ field.generator._cov_sample).mean(axis=1)
+    return np.abs(covariance - FIELD.correlation(offsets)).max()
 
 
 def main():
@@ -58,10 +55,14 @@ def main():
         for seed in range(2):
             theirs(points.T, seed=seed)
         ours, slow = np.array([64, 2]) / np.diff([*times, time.perf_counter()])
-        error = f"{our_error(sampler, level, points, middle):.4f}" if level < 5 else "-"
-        rows.append([f"{len(points):,}", f"{ours:.0f}", f"{slow:.2f}", f"{ours / slow:.0f}", error])
-    print(table(["nodes", "ours a second", "GSTools", "ratio", "our covariance error"], rows))
-    print(f"GSTools' covariance error, sampled: {their_error(points, middle):.2f}")
+        errors = ["-", "-"]
+        if level < 5:
+            both = our_error(sampler, level, points, middle), their_error(theirs, points, middle)
+            errors = [f"{each:.4f}" for each in both]
+        rows.append(
+            [f"{len(points):,}", f"{ours:.0f}", f"{slow:.2f}", f"{ours / slow:.0f}", *errors]
+        )
+    print(table(["nodes", "ours a second", "GSTools", "ratio", "our error", "theirs"], rows))
 
 
 if __name__ == "__main__":

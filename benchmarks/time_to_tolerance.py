@@ -4,7 +4,7 @@ That is Giles's standard MLMC on uniformly padded meshes, with the plain loop of
 Its search for PETSc's best solvers is not timed. A cold cache has the compiled forms and kernels,
 but no meshes or couplings. Each run is a process of its own, on one core.
 
-    python benchmarks/time_to_tolerance.py [white-noise] [aquifer] [3D]
+    python benchmarks/time_to_tolerance.py [white-noise] [aquifer] [3D] [--looser FACTOR]
 """
 
 import argparse
@@ -66,7 +66,7 @@ def standard_mlmc(model, rmse):
             terms, seconds, wanted = [*terms, np.empty(0)], [*seconds, 0.0], [*wanted, 8]
 
 
-def run(problem, method):
+def run(problem, method, rmse):
     """The seconds, and the estimate."""
     searches = [0.0]
 
@@ -80,9 +80,9 @@ def run(problem, method):
     started = time.perf_counter()
     if method == "paper":
         options = {"padding": PADDING[problem], "graded_padding": False}
-        mean = standard_mlmc(build(problem, coupled_sample.PlainLoop, **options), RMSE[problem])
+        mean = standard_mlmc(build(problem, coupled_sample.PlainLoop, **options), rmse)
     else:
-        result = getattr(mm, method)(build(problem), rmse=RMSE[problem])
+        result = getattr(mm, method)(build(problem), rmse=rmse)
         assert result.converged
         mean = result["q"].mean
     return time.perf_counter() - started - searches[0], mean
@@ -98,14 +98,14 @@ def compile_all(problem):
         mm.check(build(problem, solver=solver), max_level=1, samples=8)
 
 
-def main(problem, cache):
+def main(problem, rmse, cache):
     os.environ["MATERN_MLMC_CACHE"] = cache
     in_a_process(compile_all, problem)
     times, rows = {}, []
     for method in ("paper", "mlmc", "mlqmc"):
         for entry in Path(cache).glob("*.npz"):
             entry.unlink()
-        (cold, _), (warm, mean) = (in_a_process(run, problem, method) for _ in range(2))
+        (cold, _), (warm, mean) = (in_a_process(run, problem, method, rmse) for _ in range(2))
         times[method] = np.array([cold, warm])
         figures = (f"{x:.1f}" for x in (cold, warm, *times["paper"] / times[method]))
         rows.append([method, f"{mean:.5g}", *figures])
@@ -118,6 +118,8 @@ def main(problem, cache):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=[*RMSE])
-    for name in parser.parse_args().problems:
+    parser.add_argument("--looser", type=float, default=1, help="a factor on the RMSE")
+    given = parser.parse_args()
+    for name in given.problems:
         with tempfile.TemporaryDirectory() as folder:
-            main(name, folder)
+            main(name, given.looser * RMSE[name], folder)
