@@ -45,8 +45,9 @@ def wanted_samples(total: Sum, tolerance: Floats) -> Targets:
     if (total.standard_error == 0).any() and not runner.hints.deterministic:
         wanted[total.terms[0]] = max(wanted[total.terms[0]], UNVARYING_SAMPLES)
     wanted[total.terms[0]] = max(wanted[total.terms[0]], fewest_samples(total))
+    for_tails = _HITS * _rarities(total).max()
     for term in _first_differences(total):  # the trend can speak for finer ones
-        wanted[term] = max(wanted.get(term, 0), _HITS * _rarities(total).max())
+        wanted[term] = max(wanted.get(term, 0), for_tails)
     return {term: count for term, count in wanted.items() if count > runner.samples(term)}
 
 

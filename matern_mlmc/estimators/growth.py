@@ -45,8 +45,7 @@ class GrowingRun(IndexRun[IndexSum]):
 
     def _start(self) -> None:
         runner, first, kind = self._runner, self._terms.mixed(self._origin), self._shape.kind
-        runner.extend({first: LEVEL_SAMPLES}, finish=True)
-        self._tolerance.by_quantity(runner.quantity_names)
+        self._first_samples(first)
         runner.extend({first: BASE_SAMPLES})
         self._take_stock()
         try:

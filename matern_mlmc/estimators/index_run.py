@@ -42,5 +42,5 @@ class IndexRun[S: Sum](Run[S]):
     def __init__(self, runner: Runner, request: Request) -> None:
         super().__init__(runner, request)
         self._terms, self._origin = Terms(runner, request), runner.origin
-        reach = 0 if self._unresolved() else runner.hints.trusted_level - self._terms.base
+        reach = self._trusted_level() - self._terms.base
         self._pilot = [*filter(self._terms.allows, index_sets.pilot(len(self._origin), reach))]

@@ -29,13 +29,9 @@ class LadderRun(Run[Telescope]):
         first = max(0, min(int(self._limits.min_level), top - 2))
         return [*range(first, min(max(first + 2, self._trusted_level()), top) + 1)]
 
-    def _trusted_level(self) -> int:
-        return 0 if self._unresolved() else self._runner.hints.trusted_level
-
     def _start(self) -> None:
         runner, (first, *others) = self._runner, self._pilot_levels()
-        runner.extend({Term.value(first): LEVEL_SAMPLES}, finish=True)
-        self._tolerance.by_quantity(runner.quantity_names)
+        self._first_samples(Term.value(first))
         runner.extend({Term.value(first): BASE_SAMPLES})
         for place, level in enumerate(others):
             self._take_stock()
@@ -58,7 +54,7 @@ class LadderRun(Run[Telescope]):
 
     def _advance(self, total: Telescope, tolerance: Floats) -> str | None:
         top = self._limits.max_level
-        final = self._best_plan(total, np.maximum(self._final_goal(total), total.bias_at(top)), top)
+        final = self._final_plan(total)
         goal = self._goal(
             total, tolerance, lambda goal: self._next_plan(total, goal, final).targets
         )
@@ -93,6 +89,11 @@ class LadderRun(Run[Telescope]):
     def _size(self, level: float) -> str:
         coarsest = self._runner.hints.coarsest_size
         return f" (size {coarsest / 2**level:.3g})" if coarsest else ""
+
+    def _final_plan(self, total: Telescope) -> Plan:
+        """The whole run's, or the best that the limits allow."""
+        top = self._limits.max_level
+        return self._best_plan(total, np.maximum(self._final_goal(total), total.bias_at(top)), top)
 
     def _next_plan(self, total: Telescope, goal: Floats, final: Plan) -> Plan:
         """One step's, with one new level at most. The `final` plan is the whole run's."""

@@ -11,7 +11,7 @@ import psutil
 from matern_mlmc.errors import InputError, choice, integer, known_options
 from matern_mlmc.estimators.allocation import allocate
 from matern_mlmc.estimators.continuation import ContinuationOptions, ContinuationRun, shape_of
-from matern_mlmc.estimators.costs import entry_cost, sample_seconds, seconds_to
+from matern_mlmc.estimators.costs import entry_cost, seconds_to, timer
 from matern_mlmc.estimators.options import launch
 from matern_mlmc.estimators.result import FORMAT_VERSION
 from matern_mlmc.estimators.run import LAST_BIAS_SHARE
@@ -145,8 +145,7 @@ class _Pilot(ContinuationRun):
 
     def _look_further(self, total: Telescope) -> bool:
         """Add the run's next level if that costs little, since coarse rates may not last."""
-        runner, now, top = self._runner, self._ladder, self._limits.max_level
-        final = self._best_plan(total, np.maximum(self._final_goal(total), total.bias_at(top)), top)
+        runner, now, final = self._runner, self._ladder, self._final_plan(total)
         finer = [level for level in final.ladder.levels if level > now.finest]
         if not finer:
             return False
@@ -160,12 +159,12 @@ class _Pilot(ContinuationRun):
     def _describe(
         self, total: Telescope, final: Plan, workers: int | None, reason: str | None
     ) -> Forecast:
-        runner = self._runner
-        seconds = {t: _SLACK * n * sample_seconds(runner, t) for t, n in final.targets.items()}
+        runner, time_of = self._runner, timer(self._runner)
+        seconds = {t: _SLACK * n * time_of(t) for t, n in final.targets.items()}
         sampling = sum(seconds.values())
         workers = workers or (usable_cores() if sampling > WORTH_WORKERS else 1)
         setup = runner.seconds - runner.sampling_seconds
-        setup += sum(entry_cost(runner, t, lambda t: sample_seconds(runner, t)) for t in seconds)
+        setup += sum(entry_cost(runner, t, time_of) for t in seconds)
         each = runner.hints.memory(final.ladder.terms[-1].indices)
         each = max(each, psutil.Process().memory_info().rss)
         memory = max(min((workers + (workers > 1) / 2) * each, self._limits.max_bytes), each)

@@ -88,8 +88,7 @@ class _Run(IndexRun[RoundsSum]):
         runner = self._runner
         counts = {i: PILOT_SAMPLES if sum(i) < 3 else LEVEL_SAMPLES for i in self._pilot}
         counts[self._origin] = BASE_SAMPLES
-        runner.extend({self._terms.mixed(self._origin): LEVEL_SAMPLES}, finish=True)
-        self._tolerance.by_quantity(runner.quantity_names)
+        self._first_samples(self._terms.mixed(self._origin))
         runner.extend(self._targets({**counts}), finish=True)
         self._rounds.add(None, [self._rounds.corners(*x, self._unused) for x in counts.items()])
         decay = Decay(self._rounds.known, {}, runner.hints.order)

@@ -16,8 +16,9 @@ from matern_mlmc.estimators.costs import cost_to, sample_seconds, seconds_to
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import Progress, Result
 from matern_mlmc.estimators.summary import summarise
-from matern_mlmc.estimators.sums import Cost, Sum, Targets
+from matern_mlmc.estimators.sums import LEVEL_SAMPLES, Cost, Sum, Targets
 from matern_mlmc.estimators.tolerance import Tolerance
+from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.dispatch import OutOfTime
 from matern_mlmc.runtime.runner import OutOfPoints, Runner
 from matern_mlmc.text import duration
@@ -129,6 +130,15 @@ class Run[S: Sum](ABC):
     def _take_stock(self) -> S:
         self._so_far = self._result(total := self._sum())
         return total
+
+    def _first_samples(self, term: Term) -> None:
+        """Whatever the time limit. They name the quantities of a model that has not done so."""
+        self._runner.extend({term: LEVEL_SAMPLES}, finish=True)
+        self._tolerance.by_quantity(self._runner.quantity_names)
+
+    def _trusted_level(self) -> int:
+        """That a pilot must reach, unless the limits put it out of reach."""
+        return 0 if self._unresolved() else self._runner.hints.trusted_level
 
     def _unresolved(self) -> str | None:
         needed, top = self._runner.hints.trusted_level, self._limits.max_level

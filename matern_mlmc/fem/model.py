@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
 import numpy as np
@@ -144,7 +144,7 @@ class FieldModel(ABC):
 
     @property
     def _field_jumps(self) -> bool:
-        return any(isinstance(each.value, Mapping) for each in self._sampler.field.data())
+        return self._sampler.field._is_by_region()
 
     def _fields(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
         levels = sorted({level for (level,) in indices}, reverse=True)

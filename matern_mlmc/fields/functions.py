@@ -1,6 +1,6 @@
 """The field, and white noise, for use in other FEniCSx programs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
 import matern_mlmc.libraries  # noqa: F401
@@ -81,8 +81,7 @@ class FieldSampler(_OnSpaces):
         known_options(options, FieldOptions)
         self._sampler = make_sampler(meshes, field, options)
         resolutions = self._sampler.resolutions
-        by_region = any(isinstance(each.value, Mapping) for each in field.data())
-        super().__init__(resolutions, "DG" if by_region else "Lagrange")
+        super().__init__(resolutions, "DG" if field._is_by_region() else "Lagrange")
         self.warnings = (*meshes.warnings, *self._sampler.warnings)
         self.details = self._sampler.details  # of a level, such as the variance that is captured
         self._maps: dict[int, tuple[Ints, Floats, Floats]] = {}

@@ -1,7 +1,7 @@
 """The Matérn covariance."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -88,6 +88,9 @@ class Matern:
             Datum("conductivity_mean", mean, math.exp(-_MAX_MEAN), math.exp(_MAX_MEAN)),
             Datum("conductivity_std", deviation, 0, math.exp(_MAX_MEAN)),
         )
+
+    def _is_by_region(self) -> bool:
+        return any(isinstance(each.value, Mapping) for each in self.data())
 
     def moments(self, mesh: DomainMesh, coordinates: Floats) -> tuple[Floats, Floats]:
         """Z's mean and standard deviation in each cell, at the same barycentric coordinates."""
