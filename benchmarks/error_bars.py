@@ -28,7 +28,7 @@ class Series:
 
     hints = mm.Hints(block_work=2e5)
 
-    def __init__(self, directions, bias, noise_rate=2, variance=1.0, mean=1.0):
+    def __init__(self, directions, bias, noise_rate=2, variance=0.25, mean=1.0):
         self.directions, self._bias, self._rate = directions, bias, noise_rate
         self._variance, self._mean = variance, mean
 
@@ -69,6 +69,13 @@ def papers_problem(directions):
     return flow(directions, field, 0, mm.SquaredL2(), source=1)
 
 
+def column(_):
+    """A unit of flow through a line takes the head ∫ exp(−Z), whose mean is 1 here."""
+    field = mm.Matern(smoothness=0.5, length=0.3, variance=3, mean=1.5)
+    data = {"neumann": {"xmin": 1}, "dirichlet": {"xmax": 0}, "quantities": {"q": mm.Point([0])}}
+    return mm.Diffusion(mm.MeshHierarchy.from_box([0], [1]), field, **data)
+
+
 def second_order(level):
     return 0.3 * 4.0**-level
 
@@ -78,11 +85,12 @@ CASES = {  # the model for a number of directions, its true mean, and the RMSE a
     "first-order": (lambda d: Series(d, lambda x: 0.2 * 2**-x, 1), 1, 5e-3),
     "sign-change": (lambda d: Series(d, lambda x: 0.1 * 2**-x - 0.5 * 4**-x, 1), 1, 3e-3),
     "heavy-tail": (lambda d: Series(d, second_order, variance=3), 1, 3e-2),
-    "loose": (lambda d: Series(d, second_order), 1, 0.1),
+    "loose": (lambda d: Series(d, second_order, variance=1), 1, 0.1),
     "white-noise": (papers_problem, white_noise.REFERENCE, 5e-6),
     "rough": (lambda d: LogOutflow(d, smoothness=0.5, length=1), 0, 0.025),
     "variance-3": (lambda d: LogOutflow(d, smoothness=1, length=1, variance=3), 0, 0.04),
-    "short": (lambda d: LogOutflow(d, smoothness=1, length=0.1), 0, 0.025),
+    "column": (column, 1, 0.02),
+    "short": (lambda d: LogOutflow(d, smoothness=1, length=0.1), 0, 0.01),
 }
 
 

@@ -257,3 +257,20 @@ def test_check_catches_a_level_whose_law_depends_on_its_partner():
     report = mm.check(Inconsistent(), max_level=2)
     assert report["q"].levels[1].telescoping > 1
     assert "fails the telescoping check" in str(report)
+
+
+def test_errors_that_cancel_are_not_taken_for_convergence():
+    def cancelling(level, draws):
+        noise = 1e-2 * draws.normal(level + 1)[:, level] / 2**level
+        return 0.1 / 2**level - 0.5 / 4**level + noise
+
+    result = mm.mlmc(cancelling, rmse=3e-3)
+    assert abs(result["q"].mean) < 1.5 * result["q"].rmse < 4.5e-3
+
+
+def test_a_heavy_tail_does_not_stop_a_point_set_early():
+    def heavy(level, draws):
+        return np.exp(3**0.5 * draws.normal(1) - 1.5)
+
+    errors = [mm.qmc(heavy, rmse=0.03, seed=seed)["q"].mean - 1 for seed in range(40)]
+    assert np.sqrt(np.mean(np.square(errors))) < 1.35 * 0.03  # three standard errors above it

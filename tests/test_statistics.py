@@ -47,7 +47,7 @@ def exact_curve(values):
 )
 def test_every_estimator_gives_them_within_their_errors(method, options):
     model = Lognormal(2 if method in ("mimc", "miqmc", "unbiased") else 1)
-    result = getattr(mm, method)(model, rmse=0.01, statistics=STATISTICS, **options)
+    result = getattr(mm, method)(model, rmse=0.008, statistics=STATISTICS, **options)
     for name, (_, truth) in EXACT.items():
         assert abs(result[name].mean - truth) < 3.5 * result[name].rmse < 0.4, name
     curve = result.distributions["law"]
@@ -55,7 +55,7 @@ def test_every_estimator_gives_them_within_their_errors(method, options):
     errors = np.abs(curve.probabilities - exact_curve(curve.values))
     assert errors.max() < 3.5 * max(curve.rmse) < 0.25
     assert result["q"].mean == pytest.approx(
-        getattr(mm, method)(model, rmse=0.01, **options)["q"].mean
+        getattr(mm, method)(model, rmse=0.008, **options)["q"].mean
     )
 
 

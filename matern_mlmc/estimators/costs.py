@@ -26,10 +26,6 @@ def timer(runner: Runner) -> Callable[[Term], float]:
     return seconds
 
 
-def sample_seconds(runner: Runner, term: Term) -> float:
-    return timer(runner)(term)
-
-
 def entry_cost(runner: Runner, term: Term, cost: Callable[[Term], float]) -> float:
     """Of setting a term up, if that is yet to be done. A value's mesh comes with a difference."""
     if term in runner.tallies or len(term.indices) == 1 or not runner.hints.setup_samples:

@@ -8,10 +8,12 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.estimators.statistics import Distribution, Probability, Quantile
 from matern_mlmc.estimators.sums import Sum, Targets
 from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.sampling.schemes import Shifted
 
 _MATTERS = 0.1  # the share of the variance allowed from which a term's must be well known
 SAMPLES_A_KURTOSIS = 10  # then it is known to about 30%
 UNVARYING_SAMPLES = 512
+_POINTS_AN_EXCESS, _POINTS_FOR_A_TAIL = 100, 4096  # for a unit of excess kurtosis, and at most
 _HIGH_KURTOSIS = 100
 _HITS = 5  # beyond a threshold, for a difference to show how the mesh moves a tail
 
@@ -40,7 +42,10 @@ def wanted_samples(total: Sum, tolerance: Floats) -> Targets:
     runner, wanted = total.runner, total.bias_samples(tolerance)
     for term, shares in zip(total.terms, total.shares, strict=True):
         kurtoses = total.moments(term).kurtosis[shares > _MATTERS * (tolerance / total.reach) ** 2]
-        needed = SAMPLES_A_KURTOSIS * np.nanmax(kurtoses, initial=0)
+        needed = SAMPLES_A_KURTOSIS * (kurtosis := np.nanmax(kurtoses, initial=0))
+        if isinstance(runner.scheme, Shifted) and term == total.terms[0]:
+            # Its error is nearly all from the tail, which a few points may miss in every copy.
+            needed = max(needed, min(_POINTS_AN_EXCESS * (kurtosis - 3), _POINTS_FOR_A_TAIL))
         wanted[term] = max(wanted.get(term, 0), needed)
     if (total.standard_error == 0).any() and not runner.hints.deterministic:
         wanted[total.terms[0]] = max(wanted[total.terms[0]], UNVARYING_SAMPLES)
@@ -82,15 +87,19 @@ def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
     slack = np.array([10 if name in total.tolerance.statistics else 1 for name in names])
     is_number = np.array([names.count(name) == 1 for name in names])  # a curve's tails are rare
     above_rounding = total.rmse > 1e-9 * np.abs(total.mean)
-    for term, shares in zip(total.terms, total.shares, strict=True):
-        moments, matters = total.moments(term), shares > _MATTERS * total.rmse**2
-        uncertain = moments.kurtosis > np.maximum(_HIGH_KURTOSIS, slack * moments.count / 100)
-        for q in np.flatnonzero(uncertain & matters & above_rounding & is_number):
-            yield (
-                f"{names[q]!r} has a kurtosis of {moments.kurtosis[q]:.0f} on {term}: rare samples "
-                "dominate its variance, so its standard error is uncertain. A tighter tolerance "
-                "would show more of them."
-            )
+    counts = np.array([[total.moments(term).count] for term in total.terms])
+    seen = np.nan_to_num([total.moments(term).kurtosis for term in total.terms])
+    # A fine level's few samples cannot show a kurtosis that the coarser differences have.
+    kurtoses = np.concatenate([seen[:1], np.maximum.accumulate(seen[1:])])
+    uncertain = kurtoses > np.maximum(_HIGH_KURTOSIS, slack * counts / 100)
+    matters = (total.shares * uncertain).sum(axis=0) > _MATTERS * total.rmse**2
+    for q in np.flatnonzero(matters & above_rounding & is_number):
+        worst = int(np.argmax(seen[:, q] >= (kurtoses * uncertain)[:, q].max()))
+        yield (
+            f"{names[q]!r} has a kurtosis of {seen[worst, q]:.0f} on {total.terms[worst]}: rare "
+            "samples dominate its variance, so its standard error is uncertain. A tighter "
+            "tolerance would show more of them."
+        )
     effects = hints.truncation(total.finest) * np.abs(total.mean)
     for q in np.flatnonzero(effects > np.where(np.isfinite(tolerance), tolerance, total.rmse)):
         yield (

@@ -118,13 +118,19 @@ class LadderRun(Run[Telescope]):
         """Sample the finest differences if their noise may be what calls for a new level."""
         runner, new = self._runner, plan.ladder.differences[-1]
         least = cost_to(runner, {new: total.bias_samples(goal, plan.ladder)[new]}, self._cost)
+        allowed = self._tolerance.bias_share(BIAS_SHARE) * goal
+        fits = total.bias <= allowed
+        in_question = np.where(fits & ~fits.all(), np.inf, goal)
+        # The finest one says most, and is measured to half the usual noise.
+        needed, sharper = (total.bias_samples(in_question / x) for x in (1, 2))
+        needed |= {term: sharper[term] for term in self._ladder.differences[-1:]}
         wanted = {
             term: 2 * runner.samples(term)
-            for term, count in total.bias_samples(goal / 2).items()
+            for term, count in needed.items()
             if count > runner.samples(term)
             or runner.samples(term) * self._cost(term) < _SMALL * least
         }
-        noisy = total.bias - 2 * total.bias_error <= self._tolerance.bias_share(BIAS_SHARE) * goal
+        noisy = total.bias - 2 * total.bias_error <= allowed
         cheaper = sum(count * self._cost(term) for term, count in wanted.items()) < least
         if worthwhile := bool(wanted and noisy.all() and cheaper):
             runner.extend(wanted)

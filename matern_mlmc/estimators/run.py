@@ -5,14 +5,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import SampleError, SetupError
 from matern_mlmc.estimators import doubts
-from matern_mlmc.estimators.costs import cost_to, sample_seconds, seconds_to
+from matern_mlmc.estimators.costs import cost_to, seconds_to, timer
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import Progress, Result
 from matern_mlmc.estimators.summary import summarise
@@ -58,7 +57,7 @@ class Run[S: Sum](ABC):
             self._tolerance.by_quantity(runner.quantity_names)  # a wrong name fails before set-up
         if self._tolerance.all_statistics:
             runner.collect()
-        self._cost: Cost = partial(sample_seconds, runner) if request.timed_cost else runner.work
+        self._cost: Cost = (lambda term: timer(runner)(term)) if request.timed_cost else runner.work
         self._so_far: Result | None = None
         self._end: float | None = None  # the forecast, on the runner's clock
         self._long_run = _LONG_RUN

@@ -17,10 +17,11 @@ from matern_mlmc.runtime.moments import Moments
 _WINDOW = 3  # the finest differences, to which the rates are fitted
 _SCATTER = 0.1  # of log2 of a mean or variance about its trend, however many samples there are
 _PRIOR_SPREAD = 0.5  # of α about β/2
-TREND_SAMPLES = 16  # the trend counts for this many samples in a level's variance
+TREND_SAMPLES = 16  # the trend counts for this many samples in a level's variance, at least
 _CLEAR = 2.5  # standard errors, from which a mean is told from zero
 _PREDICTION_ERROR = 0.5  # relative, of a mean predicted from the level before
 SLOW = 0.5  # a slower rate is believed only on clear evidence
+_AFTER_CANCELLING = 0.75  # first order, less the time that the means take to start falling again
 _SLOWEST, _FASTEST = 0.1, 40
 
 
@@ -126,7 +127,7 @@ class Trend:
         beta = known.beta or min(max(beta, 0.0), 2 * cap)
         variances, expected = sampled.copy(), shapes(beta / 2) ** 2
         for i in range(1, len(counts)):
-            share = TREND_SAMPLES / (TREND_SAMPLES + counts[i] - 1)
+            share = 1 / (1 + (counts[i] - 1) / max(TREND_SAMPLES, kurtosis))
             # Few samples of a heavy tail mostly understate its variance: never borrow downwards.
             shortfall = variances[i - 1] * expected[i] / expected[i - 1] - sampled[i]
             variances[i] += share * max(shortfall, 0.0)
@@ -138,17 +139,24 @@ class Trend:
         alpha, spread = fit_decay(clear, relative, (beta / 2, _PRIOR_SPREAD), spans)
         # Coarse levels often converge more slowly than the fine ones will.
         fastest = min(alpha + 2 * spread + (1.0 if len(counts) <= _WINDOW else 0.0), cap)
+        fastest = order if order and fastest >= order / 2 else fastest
         floor = min(SLOW if alpha + 2 * spread >= SLOW else _SLOWEST, cap)
-        last = slice(-_WINDOW, None)
-        scales = shapes(alpha)[last]
-        alpha = min(alpha - spread / 2, order or max(2.0, beta / 2))
-        if _cancelling(signed[last] / scales, errors[last] / scales, spans[last, 0]):
-            alpha = min(alpha, 1.0)
+        rows = np.column_stack([signed / shapes(alpha), errors / shapes(alpha), spans[:, 0]])
+        # Unless theory or the variances bear out a fast rate, a slower error may yet take over.
+        alpha -= spread / 2
+        alpha = min(alpha, order or (max(1.0, beta / 2) if alpha < beta / 2 + 0.5 else 1.0))
+        if _cancelling(*rows[-_WINDOW:].T):
+            alpha = min(alpha, 1.0 if order else _AFTER_CANCELLING)
+        elif not order and _cancelling(*rows[:-1][-_WINDOW:].T):  # the latest may be lost in noise
+            alpha = min(alpha, _AFTER_CANCELLING)
         alpha = known.alpha or max(alpha, floor)
 
-        # The finest mean may be small by chance, or as it changes sign: look at two.
+        # The finest mean may be small by chance, or as it changes sign: look at two, or at three
+        # if both are lost in their noise and no order is known.
         biases = _likely_sizes(means / shapes(alpha), errors / shapes(alpha))
-        return cls(alpha, known.alpha or max(fastest, alpha), beta, variances, max(biases[-2:]))
+        fastest = known.alpha or max(fastest, alpha)
+        bias = max(biases[-2 if clear[-2:].any() or order else -3 :])
+        return cls(alpha, fastest, beta, variances, bias)
 
     @property
     def converging(self) -> bool:
@@ -171,10 +179,11 @@ def _cancelling(means: Floats, errors: Floats, levels: Floats) -> bool:
 
 
 def _likely_sizes(means: Floats, errors: Floats) -> list[float]:
-    """Of means that should be alike, each given its samples and the one before."""
+    """Of means that should be alike, each given its samples and the two before, of which one
+    may be small as the sign changes."""
     sizes = [math.hypot(means[0], errors[0])]
     for mean, error in zip(means[1:], errors[1:], strict=True):
-        sizes.append(float(likely_size(mean, error, sizes[-1])))
+        sizes.append(float(likely_size(mean, error, max(sizes[-2:]))))
     return sizes
 
 

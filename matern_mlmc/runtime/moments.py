@@ -22,15 +22,14 @@ class Moments:
     @classmethod
     def of(cls, values: Floats) -> "Moments":
         """The moments along the first axis."""
-        values = np.ascontiguousarray(np.moveaxis(values, 0, -1))  # where sums are fast and exact
-        first = values[..., :1]
-        mean = first + (values - first).mean(axis=-1, keepdims=True)  # exact for a constant
-        deviations = values - mean
-        scale = np.abs(deviations).max(axis=-1, keepdims=True)
-        deviations /= np.where(scale > 0, scale, 1.0)
+        deviations = np.array(np.moveaxis(values, 0, -1), float, order="C")  # where sums are fast
+        deviations -= values[0][..., None]  # so that a constant is exact
+        deviations -= (shift := deviations.mean(axis=-1, keepdims=True))
+        scale = np.maximum(deviations.max(axis=-1), -deviations.min(axis=-1))
+        deviations /= np.where(scale > 0, scale, 1.0)[..., None]
         squares = deviations * deviations
         sums = [squares.sum(axis=-1), np.vecdot(squares, deviations), np.vecdot(squares, squares)]
-        return cls(values.shape[-1], mean[..., 0], scale[..., 0], np.array(sums))
+        return cls(len(values), values[0] + shift[..., 0], scale, np.array(sums))
 
     def __add__(self, other: "Moments") -> "Moments":
         count = self.count + other.count

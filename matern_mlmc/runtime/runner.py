@@ -23,6 +23,7 @@ from matern_mlmc.runtime.store import Store
 from matern_mlmc.sampling.model import Index, Model, directions_of, hints_of
 from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme, Shifted
 
+_HEAVY_TAIL = 10  # the kurtosis from which a tail counts as that, and from twice this fully
 WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes
 
 
@@ -48,9 +49,13 @@ class Tally:
 
     @property
     def gain(self) -> Floats:
-        """The variance of the mean, over what it would be if the samples were independent."""
+        """The variance of the mean, over the samples' own variance divided by their number."""
         plain = self.total.variance / self.samples
         own = self.replicates.variance if self.replicates else plain
+        # A heavy tail's variance is mostly understated, and a run would stop just then. So allow
+        # for two more samples like the most extreme one, which no point set can even out.
+        heavy = np.clip(np.nan_to_num(self.total.kurtosis) / _HEAVY_TAIL - 1, 0, 1)
+        own = own + 2 * heavy * (self.total.scale / self.samples) ** 2
         return np.divide(own, plain, out=np.ones_like(plain), where=plain > 0)
 
     @property
