@@ -1,4 +1,4 @@
-"""The disk cache of meshes and couplings.
+"""The disk cache of meshes, couplings and solvers.
 
 An entry is a NumPy archive named by a hash of all that it depends on. It can always be made again,
 so a damaged entry or an unwritable folder costs time and never a result.
@@ -6,9 +6,12 @@ so a damaged entry or an unwritable folder costs time and never a result.
 
 import atexit
 import contextlib
+import functools
 import hashlib
 import logging
 import os
+import pickle
+import sys
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -22,6 +25,8 @@ type Entry = dict[str, NDArray[Any]]
 
 # Part of every key. Raise it when an entry's layout, or the way that it is computed, changes.
 FORMAT_VERSION = 1
+KEPT_BYTES = 4e9  # of all objects; those that were used longest ago go first
+_APART = 1 << 18  # bytes, from which an object's array is stored as it is, and not copied
 
 log = logging.getLogger(__name__)
 _unwritable: set[Path] = set()
@@ -55,12 +60,66 @@ def temporary_token() -> str:
 
 def cached(kind: str, key: str, make: Callable[[], Entry]) -> Entry:
     """Load the entry under `key`, or make and store it. Other processes wait for the first."""
-    path = folder() / f"{kind}-v{FORMAT_VERSION}-{key}.npz"
+    path = _path(kind, key)
     if (entry := _load(path, complain=False)) is None:
         with locked(path.parent / "locks" / path.stem):
             if (entry := _load(path, complain=True)) is None:
                 _store(path, entry := make())
     return entry
+
+
+def kept[T](kind: str, key: str | None, make: Callable[[], T]) -> T:
+    """As `cached`, for an object of ours that is only arrays within. Without a key, it is made.
+
+    It serves only the code that made it, so no change of a class can meet an older object.
+    """
+    if key is None:
+        return make()
+    made: list[T] = []
+
+    def pickled() -> Entry:
+        made.append(make())
+        parts: list[memoryview] = []
+
+        def is_inline(buffer: pickle.PickleBuffer) -> bool:
+            if not (small := buffer.raw().nbytes < _APART):
+                parts.append(buffer.raw())
+            return small
+
+        stream = pickle.dumps(made[0], protocol=5, buffer_callback=is_inline)
+        parts.insert(0, memoryview(stream))
+        return {str(i): np.frombuffer(each, np.uint8) for i, each in enumerate(parts)}
+
+    name = f"object-{kind}", digest(key, _code())
+    stream, *parts = cached(*name, pickled).values()
+    with contextlib.suppress(OSError):
+        os.utime(_path(*name))
+    if made:
+        _prune()
+        return made[0]
+    return pickle.loads(stream.data, buffers=parts)
+
+
+def _path(kind: str, key: str) -> Path:
+    return folder() / f"{kind}-v{FORMAT_VERSION}-{key}.npz"
+
+
+@functools.cache
+def _code() -> str:
+    import scipy
+
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    source = hashlib.sha256(b"".join(sources)).hexdigest()
+    return digest(source, sys.version, np.__version__, scipy.__version__)
+
+
+def _prune() -> None:
+    with contextlib.suppress(OSError):  # another process may be at it too
+        found = [(path.stat(), path) for path in folder().glob("object-*.npz")]
+        held = 0
+        for status, path in sorted(found, key=lambda each: -each[0].st_mtime):
+            if (held := held + status.st_size) > KEPT_BYTES:
+                _remove(path.parent, f"{path.stem}*")
 
 
 @contextlib.contextmanager

@@ -5,6 +5,7 @@ so that needs no guard around its main part.
 """
 
 import contextlib
+import gc
 import os
 import pickle
 import signal
@@ -107,6 +108,7 @@ def _serve() -> None:
     requests, answers = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
     nowhere = os.open(os.devnull, os.O_RDWR)
     os.dup2(nowhere, 0)
+    gc.set_threshold(100_000)  # or imports are slowed by looking over objects that never die
     threading.Thread(target=_watch_parent, args=[os.getppid()], daemon=True).start()
 
     def call(task: bytes) -> object:

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from unittest import mock
 
 import matern_mlmc.libraries
 
@@ -11,6 +12,7 @@ import pytest
 from hypothesis import settings
 
 import matern_mlmc as mm
+from matern_mlmc import cache
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -27,9 +29,16 @@ def shared_cache():
 
 
 @pytest.fixture
-def empty_cache(tmp_path, monkeypatch):
-    monkeypatch.setenv("MATERN_MLMC_CACHE", str(tmp_path / "cache"))
-    return tmp_path / "cache"
+def monkeypatch(monkeypatch):
+    """A test that alters the code must neither get nor leave solvers that the cache keeps."""
+    monkeypatch.setattr(cache, "kept", lambda kind, key, make: make())
+    return monkeypatch
+
+
+@pytest.fixture
+def empty_cache(tmp_path):
+    with mock.patch.dict(os.environ, MATERN_MLMC_CACHE=str(tmp_path / "cache")):
+        yield tmp_path / "cache"
 
 
 @pytest.fixture(scope="session")

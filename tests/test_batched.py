@@ -7,8 +7,9 @@ from scipy.sparse.linalg import spsolve
 
 from matern_mlmc.batched import multigrid, ordering
 from matern_mlmc.batched.cholesky import Cholesky
+from matern_mlmc.batched.exponential import exp
 from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
-from matern_mlmc.batched.sparse import BilinearForm, LinearMap, Pattern
+from matern_mlmc.batched.sparse import BilinearForm, LinearMap, Pattern, lower_entries
 
 
 def grid_matrices(side, count, variance=1.0):
@@ -43,7 +44,7 @@ def test_cholesky_on_any_pattern(size, density):
     root = sp.random_array((size, size), density=density, rng=rng)
     matrix = sp.csr_array(root @ root.T + sp.eye_array(size))
     cholesky, loads = Cholesky(Pattern.of(matrix)), rng.normal(size=(3, size))
-    solutions = cholesky.substitute(cholesky.factorise(matrix.data), to_batch(loads))
+    solutions = cholesky.substitute(cholesky.factorise(lower_entries(matrix)), to_batch(loads))
     assert from_batch(solutions, 3) @ matrix == pytest.approx(loads, abs=1e-10)
 
 
@@ -54,7 +55,7 @@ def test_cholesky_solves_each_sample_with_its_own_matrix(metis, monkeypatch):
     matrices = grid_matrices(40, 11)
     loads = np.random.default_rng(1).normal(size=(11, 1600))
     cholesky = Cholesky(Pattern.of(matrices[0]))
-    solutions = cholesky.solve(to_batch(np.array([a.data for a in matrices])), to_batch(loads))
+    solutions = cholesky.solve(to_batch(np.array([*map(lower_entries, matrices)])), to_batch(loads))
     expected = [spsolve(a, b) for a, b in zip(matrices, loads, strict=True)]
     assert from_batch(solutions, 11) == pytest.approx(np.array(expected), abs=1e-10)
     assert cholesky.entries < 40 * 1600 / 2  # half of the band
@@ -62,7 +63,7 @@ def test_cholesky_solves_each_sample_with_its_own_matrix(metis, monkeypatch):
 
 def test_an_indefinite_matrix_spoils_its_own_sample_only():
     (matrix,) = grid_matrices(5, 1)
-    values = to_batch(np.array([matrix.data, -matrix.data]))
+    values = to_batch(np.outer([1, -1], lower_entries(matrix)))
     solutions = from_batch(
         Cholesky(Pattern.of(matrix)).solve(values, to_batch(np.ones((2, 25)))), 2
     )
@@ -72,7 +73,7 @@ def test_an_indefinite_matrix_spoils_its_own_sample_only():
 
 def solve_by_multigrid(matrices, loads):
     solver = multigrid.Multigrid(grid_matrices(round(loads.shape[1] ** 0.5), 1, variance=0)[0])
-    operators = solver.operators(to_batch(np.array([a.data for a in matrices]))[0])
+    operators = solver.operators(to_batch(np.array([*map(lower_entries, matrices)]))[0])
     solutions = np.zeros((loads.shape[1], LANES))
     return solver.solve(operators, to_batch(loads)[0], solutions), solutions.T
 
@@ -84,7 +85,24 @@ def test_multigrid_converges_in_few_iterations_on_any_size(side):
     iterations, solutions = solve_by_multigrid(matrices, loads)
     expected = np.array([spsolve(a, b) for a, b in zip(matrices, loads, strict=True)])
     assert np.abs(solutions - expected).max() < 1e-9 * expected.max()
-    assert iterations < 45
+    assert iterations < 30
+
+
+@pytest.mark.parametrize(("unit", "variance"), [(1e-80, 1), (1e80, 1), (1, 9)])
+def test_multigrid_holds_beyond_the_range_and_digits_of_single_precision(unit, variance):
+    matrices = [unit * each for each in grid_matrices(90, LANES, variance)]
+    loads = np.random.default_rng(0).normal(size=(LANES, 90**2)) / unit
+    _, solutions = solve_by_multigrid(matrices, loads)
+    expected = np.array([spsolve(a, b) for a, b in zip(matrices, loads, strict=True)])
+    assert np.abs(solutions - expected).max() < 1e-8 * np.abs(expected).max()
+
+
+def test_exp_equals_numpy():
+    values = to_batch(np.random.default_rng(0).uniform(-699, 699, (LANES, 5000)))
+    for each in (values, values / 700, 0 * values):
+        assert np.abs(exp(each) / np.exp(each) - 1).max() < 5e-16
+    extremes = to_batch(np.array([[-800.0, np.nan, np.inf, -np.inf]]))
+    np.testing.assert_array_equal(exp(extremes), np.exp(extremes))
 
 
 def test_multigrid_never_returns_a_bad_solution_silently(monkeypatch):

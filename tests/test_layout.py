@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -61,3 +62,9 @@ def test_estimators_and_help_load_nothing_heavy():
 
 def test_every_public_name_exists_and_is_documented():
     assert all(getattr(mm, name).__doc__ for name in mm.__all__)
+
+
+def test_mpi_and_petsc_are_started_before_dolfinx():
+    for path in PACKAGE.rglob("*.py"):
+        if found := re.search(r"^(from|import) dolfinx", text := path.read_text(), re.MULTILINE):
+            assert "matern_mlmc.libraries" in text[: found.start()], path

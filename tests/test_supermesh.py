@@ -55,7 +55,7 @@ def covariance(factor):
 
 
 def dolfinx_mass(mesh, degree=1):
-    space, dofs = Space(mesh, degree).in_dolfinx(Domain(mesh))
+    space, dofs = Domain(mesh).like(Space(mesh, degree))
     form = compile_form(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx)
     return assemble_matrix(form).toarray()[np.ix_(dofs, dofs)]
 

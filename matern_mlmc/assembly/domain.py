@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from matern_mlmc.arrays import Ints
+from matern_mlmc.assembly.space import CELL_TYPES, Space
 from matern_mlmc.geometry.mesh import Mesh
 
 
@@ -16,7 +17,7 @@ class Domain:
 
     def __init__(self, source: Mesh) -> None:
         self.source = source
-        cell = ("interval", "triangle", "tetrahedron")[source.dimension - 1]
+        cell = CELL_TYPES[source.dimension]
         element = basix.ufl.element("Lagrange", cell, 1, shape=(source.dimension,))
         cells = source.cells.astype(np.int64)
         self.mesh = dolfinx.mesh.create_mesh(MPI.COMM_SELF, cells=cells, e=element, x=source.points)
@@ -26,3 +27,12 @@ class Domain:
     def cell_dofs(self, space: fem.FunctionSpace) -> Ints:
         """The nodes of `space` in each of our cells, in the order of its reference element."""
         return space.dofmap.list[self.cell_numbers]
+
+    def lagrange(self, degree: int) -> fem.FunctionSpace:
+        return fem.functionspace(self.mesh, ("Lagrange", degree))
+
+    def like(self, ours: Space) -> tuple[fem.FunctionSpace, Ints]:
+        """The same space here, and the number in it of each of our unknowns."""
+        space, dofs = self.lagrange(ours.degree), np.empty(ours.size, np.int32)
+        dofs[ours.cell_dofs] = self.cell_dofs(space)
+        return space, dofs

@@ -12,6 +12,8 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
+import matern_mlmc.libraries  # noqa: F401
+
 import cffi
 import scipy.sparse as sp
 import ufl

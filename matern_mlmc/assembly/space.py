@@ -1,20 +1,21 @@
-"""Lagrange spaces in a numbering of our own, which does not depend on DOLFINx's reordering."""
+"""Lagrange spaces in a numbering of our own, which does not depend on DOLFINx's reordering.
+
+Linear ones need neither DOLFINx nor Basix, so those are imported late.
+"""
 
 import functools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
-import basix
 import numpy as np
 import scipy.sparse as sp
-from dolfinx import fem
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.assembly.domain import Domain
 from matern_mlmc.geometry.mesh import Mesh, by_first_appearance
 
-CELL_TYPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+CELL_TYPES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 
 def barycentric(reference_points: np.ndarray) -> Floats:
@@ -24,15 +25,19 @@ def barycentric(reference_points: np.ndarray) -> Floats:
 @functools.cache
 def quadrature(dimension: int, degree: int) -> tuple[Floats, Floats]:
     """Barycentric points, and weights that add up to one."""
-    points, weights = basix.make_quadrature(CELL_TYPES[dimension], degree)
+    import basix
+
+    points, weights = basix.make_quadrature(basix.CellType[CELL_TYPES[dimension]], degree)
     return barycentric(np.asarray(points)), weights / np.sum(weights)
 
 
 @functools.cache
-def _element(dimension: int, degree: int) -> basix.finite_element.FiniteElement:
+def _element(dimension: int, degree: int) -> Any:
     """The one that DOLFINx makes of ("Lagrange", degree)."""
-    variant = basix.LagrangeVariant.gll_warped
-    return basix.create_element(basix.ElementFamily.P, CELL_TYPES[dimension], degree, variant)
+    import basix
+
+    cell, variant = basix.CellType[CELL_TYPES[dimension]], basix.LagrangeVariant.gll_warped
+    return basix.create_element(basix.ElementFamily.P, cell, degree, variant)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +51,10 @@ class Space:
     def cell_dofs(self) -> Ints:
         if self.degree == 1:
             return self.mesh.cells
+        from matern_mlmc.assembly.domain import Domain
+
         domain = Domain(self.mesh)
-        space = fem.functionspace(domain.mesh, ("Lagrange", self.degree))
-        return by_first_appearance(domain.cell_dofs(space))
+        return by_first_appearance(domain.cell_dofs(domain.lagrange(self.degree)))
 
     @cached_property
     def size(self) -> int:
@@ -89,10 +95,3 @@ class Space:
         matrix.data[np.abs(matrix.data) < 1e-13] = 0.0
         matrix.eliminate_zeros()
         return matrix
-
-    def in_dolfinx(self, domain: Domain) -> tuple[fem.FunctionSpace, Ints]:
-        """The same space on `domain`, and the number there of each of our unknowns."""
-        space = fem.functionspace(domain.mesh, ("Lagrange", self.degree))
-        dofs = np.empty(self.size, np.int32)
-        dofs[self.cell_dofs] = domain.cell_dofs(space)
-        return space, dofs

@@ -22,7 +22,8 @@ type _Entries = tuple[Ints, Ints, Ints]  # A's by panel: their start, place in L
 class Cholesky:
     """The analysis of a symmetric pattern with a full diagonal.
 
-    A factor holds L's panels, with the reciprocals of its diagonal.
+    A matrix is given by the values of its lower triangle. A factor holds L's panels, with the
+    reciprocals of its diagonal.
     """
 
     def __init__(self, pattern: Pattern) -> None:
@@ -34,9 +35,13 @@ class Cholesky:
         self._order = order[np.argsort(supernodes.subtree_places(parents))]
         self._lower = supernodes.lower_triangle(pattern, self._order)
         self._tree = supernodes.elimination_tree(*Pattern.of(self._lower))
-        counts = self._tree[1]
+        self._pattern, counts = pattern, self._tree[1]
         self.entries = int(counts.sum()) + self.size
         self.operations = float((counts * (counts + 1.0)).sum() / 2)
+
+    def analyse(self) -> None:
+        """Do now what the first solve would."""
+        _ = self._structure
 
     @cached_property
     def _structure(self) -> tuple[Any, _Entries]:
@@ -46,7 +51,9 @@ class Cholesky:
         places = supernodes.places(panels, lower.rows(), lower.columns)
         order = np.argsort(places)
         starts = np.searchsorted(places[order], panels.starts)
-        return tuple(panels), (starts, places[order], self._lower.data[order])
+        sources = self._pattern.folded()[self._lower.data[order]]
+        del self._pattern, self._lower, self._tree
+        return tuple(panels), (starts, places[order], sources)
 
     def factorise(self, values: Floats) -> Floats:
         """Factorise one matrix (entries,) or a pack of them (entries, LANES)."""

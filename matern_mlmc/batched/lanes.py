@@ -127,6 +127,18 @@ def root(_: Any, value: Any) -> Any:
     return value(value), generate
 
 
+@intrinsic
+def as_exponent(_: Any, value: Any) -> Any:
+    """The powers of two whose exponent fields are the last bits of a row of doubles."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = ir.VectorType(ir.IntType(64), LANES)
+        bits = builder.shl(builder.bitcast(arguments[0], whole), whole([52] * LANES))
+        return builder.bitcast(bits, _double.vector)
+
+    return _double(_double), generate
+
+
 def _define(instruction: str, *operators: Any) -> None:
     @intrinsic
     def compute(_: Any, left: Any, right: Any) -> Any:

@@ -12,59 +12,84 @@ from scipy.sparse.linalg import splu
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.cholesky import Cholesky
-from matern_mlmc.batched.lanes import zeros
+from matern_mlmc.batched.lanes import empty
 from matern_mlmc.batched.multigrid import Multigrid, Operators
-from matern_mlmc.batched.sparse import Pattern
+from matern_mlmc.batched.sparse import Pattern, lower_entries
+
+type Solve = Callable[[Floats], Floats]  # from a batch of right-hand sides to one of solutions
 
 
 def _analyse(matrix: sp.csr_array, max_entries: int, operations_an_entry: int) -> Cholesky | None:
     """The Cholesky analysis, unless the matrix or the work to factorise it is too large."""
-    if matrix.nnz > max_entries:
+    if matrix.nnz > max(max_entries, 3 * matrix.shape[0]):  # a tridiagonal one never is
         return None
     analysis = Cholesky(Pattern.of(matrix))
-    return analysis if analysis.operations <= operations_an_entry * matrix.nnz else None
+    if analysis.operations > operations_an_entry * matrix.nnz:
+        return None
+    analysis.analyse()
+    return analysis
 
 
-def fixed_solvers(matrices: Sequence[sp.csr_array]) -> list[Callable[[Floats], Floats]]:
-    """For matrices on one pattern, functions that solve A x = b for batches of right-hand sides."""
-    # One factorisation serves every sample, so it may cost as much as hundreds of them.
-    if direct := _analyse(matrices[0], max_entries=2_500_000, operations_an_entry=6000):
-        return [partial(direct.substitute, direct.factorise(each.data)) for each in matrices]
+def fixed_solvers(matrices: Sequence[sp.csr_array]) -> list[Solve]:
+    """For matrices on one pattern, which all samples share."""
+    # One factorisation serves every sample, so it may cost as much as hundreds of them. But rows
+    # this long are those of 3D, where even the analysis of a large matrix would be wasted.
+    is_sparse = matrices[0].nnz < 8 * matrices[0].shape[0]
+    most = 8_000_000 if is_sparse and len(matrices) == 1 else 2_500_000
+    if direct := _analyse(matrices[0], most, operations_an_entry=6000):
+        return [partial(direct.substitute, direct.factorise(lower_entries(x))) for x in matrices]
     # Multigrid suits the least shifted matrix, and is quicker still on the others.
     multigrid = Multigrid(min(matrices, key=lambda each: each.diagonal().sum()))
+    return [
+        partial(_iterate_or_factorise, x, multigrid, multigrid.operators(lower_entries(x)))
+        for x in matrices
+    ]
 
-    def solve(matrix: sp.csr_array, operators: Operators, loads: Floats) -> Floats:
-        solutions = zeros(*loads.shape)
-        for b, x in zip(loads, solutions, strict=True):
-            multigrid.solve(operators, b, x)
-            if (failed := np.isnan(x[0])).any():
-                x[:, failed] = splu(matrix.tocsc()).solve(b[:, failed])
-        return solutions
 
-    return [partial(solve, each, multigrid.operators(each.data)) for each in matrices]
+def _iterate(multigrid: Multigrid, operators: Operators, loads: Floats) -> Floats:
+    solutions = empty(*loads.shape)
+    for b, x in zip(loads, solutions, strict=True):
+        multigrid.solve(operators, b, x)
+    return solutions
+
+
+def _iterate_or_factorise(
+    matrix: sp.csr_array, multigrid: Multigrid, operators: Operators, loads: Floats
+) -> Floats:
+    solutions = _iterate(multigrid, operators, loads)
+    for b, x in zip(loads, solutions, strict=True):
+        if (failed := np.isnan(x[0])).any():
+            x[:, failed] = splu(matrix.tocsc()).solve(b[:, failed])
+    return solutions
 
 
 class VaryingSolver:
-    """Solves A x = b where each sample has its own entries on the pattern of `typical`.
+    """Solves A x = b where each sample has its own lower triangle, on the pattern of `typical`.
 
     For a system of equations, `components` says which one each unknown belongs to.
     """
 
     def __init__(self, typical: sp.csr_array, components: Ints | None = None) -> None:
-        self._direct = _analyse(typical, max_entries=700_000, operations_an_entry=400)
+        self._direct = _analyse(typical, max_entries=300_000, operations_an_entry=400)
         if not self._direct:
             self._multigrid = Multigrid(typical, components)
 
     def __call__(self, values: Floats, loads: Floats) -> Floats:
         if self._direct:
             return self._direct.solve(values, loads)
-        solutions = zeros(*loads.shape)
+        solutions = empty(*loads.shape)
         for entries, b, x in zip(values, loads, solutions, strict=True):
             self._multigrid.solve(self._multigrid.operators(entries), b, x)
         return solutions
 
+    def with_matrices(self, pack: Floats) -> Solve:
+        """For several solves with the same ones."""
+        if self._direct:
+            return partial(self._direct.substitute, self._direct.factorise(pack))
+        return partial(_iterate, self._multigrid, self._multigrid.operators(pack))
+
 
 def is_positive_definite(matrix: sp.csr_array) -> bool:
     """Of a symmetric matrix: whether it is so by more than rounding."""
-    factor = Cholesky(Pattern.of(matrix))
-    return bool((factor.pivots(matrix.data) > 1e-11 * np.abs(matrix.diagonal())).all())
+    pivots = Cholesky(Pattern.of(matrix)).pivots(lower_entries(matrix))
+    return bool((pivots > 1e-11 * np.abs(matrix.diagonal())).all())

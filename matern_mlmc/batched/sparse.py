@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.arrays import Floats, Ints, Mask
 from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store, zero
 
 
@@ -31,6 +31,31 @@ class Pattern(NamedTuple):
         """The row of each entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.starts))
 
+    def in_lower(self) -> Mask:
+        """Which entries are on or below the diagonal. The solvers take only these values."""
+        return self.columns <= self.rows()
+
+    def lower(self) -> "Pattern":
+        kept = self.in_lower()
+        return Pattern(
+            np.append(0, kept.cumsum())[self.starts].astype(np.int32), self.columns[kept]
+        )
+
+    def folded(self) -> Ints:
+        """For a symmetric pattern: where each entry, or its mirror, is in the lower triangle."""
+        own = np.arange(len(self.columns), dtype=np.int32)
+        mirrors = sp.csr_array((own, self.columns, self.starts), (self.size,) * 2).tocsc().data
+        return (self.in_lower().cumsum(dtype=np.int32) - 1)[np.maximum(own, mirrors)]
+
+    def symmetric(self, lower: Floats) -> sp.csr_array:
+        """The matrix that has these values in its lower triangle."""
+        return sp.csr_array((lower[self.folded()], self.columns, self.starts), (self.size,) * 2)
+
+
+def lower_entries(matrix: sp.csr_array) -> Floats:
+    kept = Pattern.of(matrix).in_lower()
+    return matrix.data[kept]
+
 
 class LinearMap:
     """x ↦ A x + offset, with a sparse matrix and an offset that all samples share."""
@@ -42,9 +67,9 @@ class LinearMap:
         self.shape = matrix.shape
         self._offset = np.zeros(self.shape[0]) + (0.0 if offset is None else offset)
 
-    @property
-    def matrix(self) -> sp.csr_array:
-        return sp.csr_array((self.values, *self.pattern[::-1]), shape=self.shape)
+    def transposed(self, pack: Floats) -> Floats:
+        """Aᵀ x."""
+        return sp.csc_array((self.values, *self.pattern[::-1]), shape=self.shape[::-1]) @ pack
 
     def __call__(self, batch: Floats) -> Floats:
         if batch.shape[1:] != (self.shape[1], LANES):
@@ -79,16 +104,6 @@ class BilinearForm:
 
 
 @kernel
-def multiply(starts: Ints, columns: Ints, values: Floats, x: Floats, result: Floats) -> None:
-    """result = A x for one pack."""
-    for row in range(len(starts) - 1):
-        total = zero(x)
-        for entry in range(load(starts, row), load(starts, row + 1)):
-            total += load(values, entry) * load(x, load(columns, entry))
-        store(result, row, total)
-
-
-@kernel
 def _multiply_batch(
     starts: Ints, columns: Ints, values: Floats, offset: Floats, batch: Floats, result: Floats
 ) -> None:
@@ -113,23 +128,4 @@ def _bilinear(
             for entry in range(load(starts, row), load(starts, row + 1)):
                 product += load(values, entry) * load(right, load(columns, entry))
             total += product * load(left, load(rows, row))
-        store(result, pack, total)
-
-
-def dot(x: Floats, y: Floats) -> Floats:
-    """Each sample's inner product of two batches, with shape (packs, LANES)."""
-    if x.shape != y.shape:
-        raise ValueError(f"batches of {x.shape} and {y.shape} have no inner product")
-    result = empty(len(x), LANES)
-    _dot(x, y, result)
-    return result
-
-
-@kernel
-def _dot(x: Floats, y: Floats, result: Floats) -> None:
-    for pack in range(len(x)):
-        left, right = x[pack], y[pack]
-        total = zero(result)
-        for row in range(len(left)):
-            total += load(left, row) * load(right, row)
         store(result, pack, total)

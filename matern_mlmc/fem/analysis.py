@@ -11,7 +11,8 @@ from ufl import classes as c
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
-from matern_mlmc.arrays import Floats
+from matern_mlmc.batched.exponential import exp
+from matern_mlmc.fem.coefficients import Pointwise
 
 _POINTWISE: dict[type, Callable[..., Any]] = {
     c.Sum: np.add,
@@ -19,7 +20,7 @@ _POINTWISE: dict[type, Callable[..., Any]] = {
     c.Division: np.divide,
     c.Power: np.power,
     c.Abs: np.abs,
-    c.Exp: np.exp,
+    c.Exp: exp,
     c.Ln: np.log,
     c.Sqrt: np.sqrt,
     c.Sin: np.sin,
@@ -69,7 +70,7 @@ def separate(form: ufl.Form, field: Any, new: Callable[[], Any]) -> tuple[ufl.Fo
     Return the form, and each such function with its coefficient.
     """
     coefficients: dict[Any, Any] = {}
-    alone: dict[Any, bool] = {}  # for the nodes that `evaluate` can do: whether the field is in it
+    alone: dict[Any, bool] = {}  # for the nodes that `pointwise` can do: whether the field is in it
     rewritten: dict[Any, Any] = {}
 
     def result(node: Any) -> Any:
@@ -100,13 +101,15 @@ def separate(form: ufl.Form, field: Any, new: Callable[[], Any]) -> tuple[ufl.Fo
     return ufl.Form(integrals), coefficients
 
 
-def evaluate(function: Any, field: Floats) -> Any:
-    """One of the functions that `separate` found, at these values of the field."""
+def pointwise(function: Any) -> Pointwise:
+    """One of the functions that `separate` found."""
     if isinstance(function, c.Coefficient):
-        return field
+        return Pointwise()
     if not function.ufl_operands:
-        return float(function.value if isinstance(function, c.Constant) else function)
-    return _POINTWISE[type(function)](*(evaluate(each, field) for each in function.ufl_operands))
+        return Pointwise(
+            constant=float(function.value if isinstance(function, c.Constant) else function)
+        )
+    return Pointwise(_POINTWISE[type(function)], (*map(pointwise, function.ufl_operands),))
 
 
 def _known(node: Any, alone: dict[Any, bool]) -> Any:

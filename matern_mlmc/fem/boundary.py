@@ -3,6 +3,8 @@
 import itertools
 from collections.abc import Mapping
 
+import matern_mlmc.libraries  # noqa: F401
+
 import numpy as np
 import scipy.sparse as sp
 import ufl

@@ -1,30 +1,19 @@
-"""Steady flow through an uncertain medium.
-
-    −∇·(exp(Z)∇u) = f + wells,   with u, the inflow g, or an outflow c (u − h) given on boundaries.
-
-In weak form, ∫ exp(Z) ∇u·∇v − f v dx − ∫ g v ds + ∫ c (u − h) v ds = Σ rate v(well), for all v
-that vanish where u is given.
-"""
+"""The model of steady flow through an uncertain medium, on finite elements."""
 
 from collections.abc import Mapping, Sequence
-from typing import Unpack
+from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
-import ufl
-from dolfinx import fem
-
-from matern_mlmc.errors import InputError, about
-from matern_mlmc.fem.boundary import Boundary
-from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.equation import Discrete, Equation
-from matern_mlmc.fem.level import Level
+from matern_mlmc.errors import InputError
 from matern_mlmc.fem.model import FieldModel, ModelOptions
-from matern_mlmc.fem.outputs import point_weights
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.flow import Flow
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
-from matern_mlmc.quantities import Flux, Quantity, Robin, Well
+from matern_mlmc.quantities import Quantity, Robin, Well
 from matern_mlmc.spatial import ByPosition, ByRegion
+
+if TYPE_CHECKING:
+    from matern_mlmc.fem.discretisation import Discretisation
+    from matern_mlmc.fem.equation import Discrete
 
 
 class Diffusion(FieldModel):
@@ -76,21 +65,10 @@ class Diffusion(FieldModel):
     def _data(self) -> dict[str, object]:
         return self._flow.data()
 
-    def _discrete(self, level: Discretisation) -> Discrete:
-        u, v = fem.Function(level.space), ufl.TestFunction(level.space)
-        boundary = Boundary(level, self._flow.conditions(), u)
-        residual = ufl.exp(level.field) * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
-        residual = sum(
-            boundary.terms(v),
-            residual - Level(level).data(self._flow.source, "source") * v * ufl.dx,
-        )
+    def _is_plain(self) -> bool:
+        return type(self) is Diffusion  # a subclass may state another equation
 
-        load = np.zeros(len(u.x.array))
-        with about("a well"):
-            for well in self._flow.wells:
-                load += well.rate * point_weights(level, well.at)
-        quantities = {}
-        for name, each in self._flow.quantities.items():
-            with about(f"the quantity {name!r}"):
-                quantities[name] = boundary.flux(each.boundary) if isinstance(each, Flux) else each
-        return Discrete.of(Equation(residual, u, boundary.bcs, quantities), level, load)
+    def _discrete(self, level: "Discretisation") -> "Discrete":
+        from matern_mlmc.fem.weak_form import flow_equation
+
+        return flow_equation(self._flow, level)

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import matern_mlmc.libraries  # noqa: F401
+
 import basix.ufl
 import numpy as np
 import scipy.sparse as sp
@@ -23,7 +25,7 @@ class Discretisation:
         self.source, self.basis = resolutions.mesh(number), resolutions.space(number)
         self.domain = Domain(self.source)
         self.mesh, self.degree = self.domain.mesh, self.basis.degree
-        self.space, self.dofs = self.basis.in_dolfinx(self.domain)
+        self.space, self.dofs = self.domain.like(self.basis)
         # Beside linear elements, one value at each centroid is as accurate as they are.
         self.field = fem.Function(self.broken(self.degree if self.degree > 1 else 0), name="Z")
         self._subdomains: dict[str, list[tuple[int, Ints]]] = {"dx": [], "ds": []}
@@ -55,6 +57,14 @@ class Discretisation:
         cell, variant = CELL_TYPES[self.source.dimension], basix.LagrangeVariant.gl_centroid
         element = basix.ufl.element("Lagrange", cell, degree, variant, discontinuous=True)
         return fem.functionspace(self.mesh, element)
+
+    def vertices(self, u: fem.Function) -> Ints | None:
+        """The unknown of u at each of our points, if it lies in `space`."""
+        if u.ufl_element() != self.space.ufl_element():
+            return None
+        cells, unknowns = self.source.cells, np.empty(len(self.source.points), np.int32)
+        unknowns[cells] = self.dofs[self.basis.cell_dofs[:, : cells.shape[1]]]
+        return unknowns
 
     def field_map(self, field: Matern) -> tuple[sp.csr_array, Floats]:
         """Z = matrix @ z + mean, for a field z of variance 1 on our numbering of `space`."""

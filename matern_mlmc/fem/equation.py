@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import matern_mlmc.libraries  # noqa: F401
+
 import numpy as np
 import ufl
 from dolfinx import fem

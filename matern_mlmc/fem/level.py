@@ -1,5 +1,7 @@
 """One level of a hierarchy, as an equation is written on it."""
 
+import matern_mlmc.libraries  # noqa: F401
+
 import numpy as np
 import ufl
 from dolfinx import fem

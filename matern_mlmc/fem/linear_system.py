@@ -6,7 +6,8 @@ coefficient to one in every cell then gives all their contributions in one assem
 """
 
 from dataclasses import dataclass
-from typing import Any
+
+import matern_mlmc.libraries  # noqa: F401
 
 import basix.ufl
 import numpy as np
@@ -19,6 +20,7 @@ from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.assembly.forms import assemble_matrix, assemble_vector, compile_form
 from matern_mlmc.batched.sparse import LinearMap
 from matern_mlmc.fem import analysis
+from matern_mlmc.fem.coefficients import Coefficients
 from matern_mlmc.fem.equation import Discrete
 
 
@@ -30,7 +32,7 @@ class NotBatchable(Exception):
 class LinearSystem:
     """F(u₀ + δ) − load = residual + J δ, each a constant part plus a map of the coefficients k."""
 
-    coefficients: "Coefficients"
+    coefficients: Coefficients
     rows: Ints  # of J's entries, sorted by row and then by column
     columns: Ints
     entries: sp.csr_array
@@ -80,7 +82,7 @@ def linear_system(problem: Discrete) -> LinearSystem:
 
     rows, columns = (each.astype(np.int32) for each in np.divmod(keys, size))
     return LinearSystem(
-        Coefficients(list(parts), at_points),
+        Coefficients([*map(analysis.pointwise, parts)], at_points),
         rows,
         columns,
         sp.hstack(entries, format="csr"),
@@ -88,28 +90,6 @@ def linear_system(problem: Discrete) -> LinearSystem:
         sp.hstack(loads, format="csr"),
         np.bincount(joined, vector, size) - problem.load,
     )
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """From a batch of the field to a batch of k."""
-
-    functions: list[Any]
-    at_points: LinearMap | None
-
-    def __call__(self, field: Floats) -> Floats:
-        values = self.at_points(field) if self.at_points else field
-        parts = [analysis.evaluate(function, values) for function in self.functions]
-        return parts[0] if len(parts) == 1 else np.concatenate([values[:, :0], *parts], axis=1)
-
-    def pull_back(self, field: Floats, gradient: Floats) -> Floats:
-        """A gradient in k as one in the field, for a pack. It need be only roughly right."""
-        values = (self.at_points(field) if self.at_points else field)[0]
-        total = np.zeros_like(values)
-        for i, function in enumerate(self.functions):
-            above, below = (analysis.evaluate(function, values + step) for step in (0.01, -0.01))
-            total += (above - below) / 0.02 * gradient[i * len(values) : (i + 1) * len(values)]
-        return self.at_points.matrix.T @ total if self.at_points else total
 
 
 def _broken(space: fem.FunctionSpace) -> fem.FunctionSpace:

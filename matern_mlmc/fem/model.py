@@ -1,36 +1,40 @@
-"""An equation with a Matérn coefficient on a hierarchy of meshes, as a `Model`."""
+"""An equation with a Matérn coefficient on a hierarchy of meshes, as a `Model`.
 
+DOLFINx is imported only when a level has to be set up, and not if the cache has them all.
+"""
+
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from typing import Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import scipy.sparse as sp
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
-from matern_mlmc.assembly.petsc_solvers import for_definite
-from matern_mlmc.batched.lanes import from_batch
+from matern_mlmc.batched.lanes import LANES, from_batch
+from matern_mlmc.batched.solvers import Solve
 from matern_mlmc.batched.sparse import LinearMap
 from matern_mlmc.batched.threads import alone
 from matern_mlmc.errors import InputError, about, choice, known_options
 from matern_mlmc.fem.batched_path import BatchedPath
-from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.equation import Discrete
 from matern_mlmc.fem.forecast import Forecast
-from matern_mlmc.fem.level_solver import LevelSolver, Path
-from matern_mlmc.fem.linear_system import NotBatchable
-from matern_mlmc.fem.plain_path import PlainPath
+from matern_mlmc.fem.level_solver import LevelSolver
 from matern_mlmc.fields.choice import FieldOptions, chosen, make_sampler
 from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.fields.reference import PetscSolver
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.sampling.description import A_FUNCTION, describe
 from matern_mlmc.sampling.draws import Draws, shared
-from matern_mlmc.sampling.model import Hints, Index
+from matern_mlmc.sampling.model import SOLVED_AGAIN, Hints, Index, Warnings
+
+if TYPE_CHECKING:
+    from matern_mlmc.fem.discretisation import Discretisation
+    from matern_mlmc.fem.equation import Discrete
+    from matern_mlmc.fem.plain_path import PlainPath
 
 
 class ModelOptions(FieldOptions, total=False):
@@ -66,7 +70,7 @@ class FieldModel(ABC):
         with alone():
             self._sampler = make_sampler(meshes, field, options, reference)
         resolutions, field = self._sampler.resolutions, self._sampler.field
-        self._warnings = [*meshes.warnings, *self._sampler.warnings]
+        self._warn = Warnings([*meshes.warnings, *self._sampler.warnings])
         self._warn(*(doubt for datum in field.data() for doubt in datum.doubts()))
         if resolutions.by_degree and meshes.curved:
             self._warn(
@@ -74,25 +78,29 @@ class FieldModel(ABC):
             )
         self.why_not_batched: str | None = None
         self._levels: dict[int, LevelSolver] = {}
-        self._names: list[str] = []
-        with alone():
-            self._set_up(0)
-        self._deviation = float(self._levels[0].scale.matrix.sum(axis=1).max())  # Z's largest
-        self._forecast = Forecast(self._sampler, batched=self._solver == "batched")
+        self._robust_paths: dict[int, PlainPath] = {}
         description = describe("", {"field": field, "sampler": chosen(options), **self._data()})
         description |= {"degree": resolutions.degree(0), "by_degree": resolutions.by_degree}
+        self._described = A_FUNCTION not in description.values()
+        with alone():
+            self._set_up(0)
+        # Z's largest. The first call of a kernel also loads Numba, which is so counted as set-up.
+        first = self._levels[0]
+        above = first.scale(np.ones((1, first.scale.shape[1], LANES)))[0, :, 0]
+        self._deviation = float((above - first.typical).max())
+        self._forecast = Forecast(self._sampler, batched=self._solver == "batched")
         decay = self._sampler.decay if self._deviation else None
         self.hints = Hints(
             description=description,
-            fully_described=A_FUNCTION not in description.values(),
+            fully_described=self._described,
             fingerprint=self._fingerprint,
-            quantity_names=self._names,
+            quantity_names=self._levels[0].quantity_names,
             max_level=resolutions.max_level,
             trusted_level=self._forecast.trusted_level(),
             order=self._forecast.order(),
             attainable=float if self._sampler.any_size else math.ceil,
             coarsest_size=None if resolutions.by_degree else meshes.size(0),
-            deterministic=field.data()[1].constant == 0 and not self._random,
+            deterministic=field.data()[1].constant == 0 and not self._levels[0].has_own_randomness,
             prepare=self._prepare,
             order_inputs=self._order_inputs,
             decay=None if decay is None else (self._deviation * decay).tolist(),
@@ -103,15 +111,19 @@ class FieldModel(ABC):
             memory=lambda indices: self._forecast.memory([level for (level,) in indices]),
             cells=lambda index: len(resolutions.mesh(index[0]).cells),
             solver=self._solver,
-            warnings=self._warnings,
+            warnings=self._warn,
         )
 
     @abstractmethod
-    def _discrete(self, level: Discretisation) -> Discrete: ...
+    def _discrete(self, level: "Discretisation") -> "Discrete": ...
 
     @abstractmethod
     def _data(self) -> dict[str, object]:
         """All that states the equation and its quantities."""
+
+    def _is_plain(self) -> bool:
+        """Whether `_data` tells its equation from all others, so that the cache may keep levels."""
+        return False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A worker gets what the model was made from, and sets up its own levels."""
@@ -129,14 +141,16 @@ class FieldModel(ABC):
     def _sample(self, indices: Sequence[Index], draws: Draws, *, nodal: bool) -> list[Floats]:
         levels = self._prepare(indices)
         solvers = [self._levels[level] for level in levels]
-        own = [x.draw(same) for x, same in zip(solvers, shared(draws, len(levels)), strict=True)]
+        own = [
+            x.path.draw(same) for x, same in zip(solvers, shared(draws, len(levels)), strict=True)
+        ]
         chunks: list[list[Floats]] = [[] for _ in levels]
         done = 0
         with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
             for samples, fields in self._sampler.sample(levels, draws, self._gradients(levels)):
                 rows = range(done, done := done + samples)
                 for solver, z, random, results in zip(solvers, fields, own, chunks, strict=True):
-                    results.append(solver(z, random, rows, nodal=nodal))
+                    results.append(solver(z, random, rows, self._last_resort, nodal=nodal))
         return [np.concatenate(chunks[levels.index(level)]) for (level,) in indices]
 
     def _mesh(self, index: Index) -> DomainMesh:
@@ -165,11 +179,11 @@ class FieldModel(ABC):
 
     def _gradients(self, levels: Sequence[int]) -> Gradients | None:
         steps = [self._levels[level] for level in levels]
-        paths = [x.path for x in steps if isinstance(x.path, BatchedPath) and x.path.has_gradients]
+        paths = [x.path for x in steps if isinstance(x.path, BatchedPath) and not x.path.rest]
 
         def gradients(fields: list[Floats], quantity: int) -> list[Floats]:
             return [
-                (step.scale.matrix.T @ path.gradient(step.scale(z), quantity))[None]
+                step.scale.transposed(path.gradient(step.scale(z), quantity))[None]
                 for step, path, z in zip(steps, paths, fields, strict=True)
             ]
 
@@ -178,7 +192,9 @@ class FieldModel(ABC):
     def _order_inputs(self, indices: Sequence[Index]) -> None:
         levels = self._prepare(indices)
         with alone(), np.errstate(all="ignore"):
-            self._sampler.order(levels, self._gradients(levels))
+            keys = [*map(self._key, levels)]
+            key = cache.digest(*keys) if all(keys) else None
+            self._sampler.order(levels, self._gradients(levels), key)
 
     def _truncation(self, index: Index) -> float:
         """Variance that is left out of Z would change the mean of exp(±Z) by half as much."""
@@ -200,36 +216,74 @@ class FieldModel(ABC):
             self._sampler.prepare(levels)
         return levels
 
-    def _set_up(self, number: int) -> None:
-        level = Discretisation(number, self._sampler.resolutions, self._warn)
-        problem = self._discrete(level)
-        self._names = self._names or list(problem.outputs)
-        self._random = problem.random is not None
-        if list(problem.outputs) != self._names:
-            raise InputError("the quantities must be the same on every level")
-        matrix, mean = level.field_map(self._sampler.field)
-        scale, path = LinearMap(matrix, mean), self._path(problem, mean)
-        self._levels[number] = LevelSolver(level, problem, self._discrete, scale, mean, path)
+    def _key(self, level: int) -> str | None:
+        """A hash of all that a level's batched path depends on, where that can be told."""
+        if not (self._is_plain() and self._described) or self._solver == "petsc":
+            return None
+        resolutions = self._sampler.resolutions
+        mesh = resolutions.mesh(level).to_entry().values()
+        return cache.digest(
+            self._sampler.field, self._data(), level, resolutions.degree(level), *mesh
+        )
 
-    def _path(self, problem: Discrete, typical: Floats) -> Path:
+    def _set_up(self, number: int) -> None:
+        level = cache.kept("level", self._key(number), functools.partial(self._build, number))
+        if level.quantity_names != self._levels.get(0, level).quantity_names:
+            raise InputError("the quantities must be the same on every level")
+        self._solver = "batched" if isinstance(level.path, BatchedPath) else "petsc"
+        self._warn(*level.warnings)
+        self._levels[number] = level
+
+    def _build(self, number: int) -> LevelSolver:
+        from matern_mlmc.fem.discretisation import Discretisation
+
+        level = Discretisation(number, self._sampler.resolutions, warnings := Warnings())
+        problem, (matrix, mean) = self._discrete(level), level.field_map(self._sampler.field)
+        return LevelSolver(
+            number,
+            [*problem.outputs],
+            problem.random is not None,
+            [*warnings],
+            LinearMap(matrix, mean),
+            mean,
+            self._path(problem, mean),
+            level.vertices(problem.solution),
+        )
+
+    def _path(self, problem: "Discrete", typical: Floats) -> "BatchedPath | PlainPath":
         """Level 0 decides for all."""
+        from matern_mlmc.fem.batching import batched_path
+        from matern_mlmc.fem.linear_system import NotBatchable
+        from matern_mlmc.fem.plain_path import PlainPath
+
         if self._solver != "petsc":
             known = self._always_definite or bool(self._levels)
             try:
-                path = BatchedPath(problem, typical, definite=known)
+                return batched_path(problem, typical, definite=known)
             except NotBatchable as reason:
                 if self._solver == "batched":
                     raise InputError(f"the equation cannot be batched: {reason}") from None
-                self.why_not_batched, self._solver = str(reason), "petsc"
-            else:
-                self._solver = "batched"
-                return path
+                self.why_not_batched = str(reason)
         return PlainPath(problem, definite=self._always_definite)
 
-    def _petsc_solvers(self, matrices: Sequence[sp.csr_array]) -> list[PetscSolver]:
+    def _last_resort(self, number: int) -> "PlainPath":
+        """For a sample that the level's own path has failed on."""
+        from matern_mlmc.assembly.petsc_solvers import for_last_resort
+        from matern_mlmc.fem.discretisation import Discretisation
+        from matern_mlmc.fem.plain_path import PlainPath
+
+        first = self._levels[number].path.failure
+        self._warn(SOLVED_AGAIN + f" The first: {first}" * bool(first))
+        if number not in self._robust_paths:
+            problem = self._discrete(Discretisation(number, self._sampler.resolutions, self._warn))
+            path = PlainPath(problem, definite=False, options=for_last_resort())
+            self._robust_paths[number] = path
+        return self._robust_paths[number]
+
+    def _petsc_solvers(self, matrices: Sequence[sp.csr_array]) -> Sequence[Solve]:
+        from matern_mlmc.assembly.petsc_solvers import for_definite
+        from matern_mlmc.fields.reference import PetscSolver
+
         dimension = self._sampler.resolutions.meshes.dimension
         options = for_definite(dimension, matrices[0].shape[0], fixed=True)
         return [PetscSolver(matrix, options) for matrix in matrices]
-
-    def _warn(self, *messages: str) -> None:
-        self._warnings += [each for each in messages if each not in self._warnings]

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import matern_mlmc.libraries  # noqa: F401
+
 import numpy as np
 import ufl
 from dolfinx import fem

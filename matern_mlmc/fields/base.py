@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.lanes import LANES, to_batch
 from matern_mlmc.errors import InputError
@@ -68,16 +69,20 @@ class Sampler(ABC):
             self._couplings[tuple(levels)] = self._couple(levels)
         return self._couplings[tuple(levels)]
 
-    def order(self, levels: Sequence[int], gradients: importance.Gradients | None) -> Floats | None:
-        """The inputs' most important directions, for quasi-Monte Carlo."""
+    def order(
+        self, levels: Sequence[int], gradients: importance.Gradients | None, key: str | None = None
+    ) -> Floats | None:
+        """The inputs' most important directions, for quasi-Monte Carlo. The cache keeps them if
+        there is a `key`, which stands for the gradients and the field."""
         coupling = self.prepare(levels)
         if coupling.transposed and tuple(levels) not in self._directions:
             spaces = [self.resolutions.space(level) for level in levels]
-            self._directions[tuple(levels)] = importance.directions(
-                coupling.inputs,
-                coupling.fields,
-                coupling.transposed,
-                gradients or importance.of_mean_conductivity(spaces),
+            gradients = gradients or importance.of_mean_conductivity(spaces)
+            maps = coupling.fields, coupling.transposed, gradients
+            self._directions[tuple(levels)] = cache.kept(
+                "directions",
+                key and cache.digest(key, coupling.inputs, *map(self.fingerprint, levels)),
+                lambda: importance.directions(coupling.inputs, *maps),
             )
         return self._directions.get(tuple(levels))
 

@@ -3,10 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, TypedDict
 
-from matern_mlmc.errors import InputError, choice
+from matern_mlmc.errors import InputError
 from matern_mlmc.fields.base import NoField, Sampler
 from matern_mlmc.fields.expanded import KarhunenLoeveSampler
-from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve
+from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve, named_sampler
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.fields.sampler import SpdeSampler
@@ -23,10 +23,7 @@ class FieldOptions(TypedDict, total=False):
 
 
 def chosen(options: Mapping[str, Any]) -> str | KarhunenLoeve:
-    sampler = options.get("sampler", "spde")
-    if not isinstance(sampler, KarhunenLoeve):
-        sampler = choice("sampler", sampler, ["spde", "kl", "circulant"])
-    return KarhunenLoeve() if sampler == "kl" else sampler
+    return named_sampler(options, ["spde", "kl", "circulant"])
 
 
 def make_sampler(

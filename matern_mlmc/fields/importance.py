@@ -35,8 +35,14 @@ def directions(
         ]
         pack = transposed(signed)
         rows.append(pack / (np.linalg.norm(pack) or 1.0))  # so that units do not matter
-    _, sizes, vectors = np.linalg.svd(np.concatenate(rows), full_matrices=False)
-    vectors = vectors[: max(np.count_nonzero(sizes[:count] > 1e-7 * sizes[0]), 1)]
+    vectors = np.concatenate(rows)
+    if not vectors.any():
+        return np.eye(1, inputs)
+    # From the small Gram matrix, which is many times faster than an SVD but loses half the digits.
+    squares, mixes = np.linalg.eigh(vectors @ vectors.T)
+    kept = np.flatnonzero(squares > 1e-12 * squares[-1])[::-1][:count]
+    vectors = (mixes[:, kept] / np.sqrt(squares[kept])).T @ vectors
+    vectors = np.linalg.inv(np.linalg.cholesky(vectors @ vectors.T)) @ vectors  # which regains them
     # A vector's sign is arbitrary: fix it, so that every machine finds the same.
     return vectors * np.where(vectors @ rng.standard_normal(inputs) < 0, -1.0, 1.0)[:, None]
 

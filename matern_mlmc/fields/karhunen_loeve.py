@@ -3,12 +3,13 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, integer, number
+from matern_mlmc.errors import InputError, choice, integer, number
 from matern_mlmc.fields import eigenpairs
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.geometry.mesh import Mesh
@@ -45,6 +46,14 @@ class KarhunenLoeve:
         if not counts or sorted(counts) != list(counts):
             raise InputError(f"terms must not fall from level to level, as {self.terms} do")
         object.__setattr__(self, "terms", counts)
+
+
+def named_sampler(options: Mapping[str, Any], names: Sequence[str]) -> str | KarhunenLoeve:
+    """The one of `names` that the options ask for; by default the first."""
+    sampler = options.get("sampler", names[0])
+    if not isinstance(sampler, KarhunenLoeve):
+        sampler = choice("sampler", sampler, names)
+    return KarhunenLoeve() if sampler == "kl" else sampler
 
 
 class Expansion:

@@ -2,8 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 
-import matern_mlmc.libraries  # noqa: F401
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -58,9 +56,7 @@ class Noise:
     def transposed(self, loads: list[Floats]) -> Floats:
         loads = list(loads)
         for place, outer in sorted(self._within.items(), reverse=True):
-            loads[outer] = loads[outer] + LinearMap(self._restrictions[place].matrix.T)(
-                loads[place]
-            )
+            loads[outer] = loads[outer] + [*map(self._restrictions[place].transposed, loads[place])]
         return self._factor.apply_transposed(np.concatenate([loads[i] for i in self._own], axis=1))
 
 

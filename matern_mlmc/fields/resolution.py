@@ -3,8 +3,6 @@
 import math
 from collections.abc import Sequence
 
-import matern_mlmc.libraries  # noqa: F401
-
 from matern_mlmc.assembly.space import Space
 from matern_mlmc.errors import InputError, choice, integer
 from matern_mlmc.geometry.hierarchy import MeshHierarchy

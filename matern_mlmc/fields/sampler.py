@@ -44,6 +44,7 @@ class SpdeSampler(Sampler):
             )
         self.padded = PaddedMeshes.for_field(resolutions.meshes, field, padding, graded=graded)
         self._reference, self.compress = reference, compress
+        self._shape = field.smoothness, field.axes(resolutions.meshes.dimension)
         self._spaces: dict[int, Space] = {}
         self._spdes: dict[tuple[int, SolverFactory], Spde] = {}
         self.warnings = self.padded.warnings
@@ -87,8 +88,7 @@ class SpdeSampler(Sampler):
                 ends[-1], chunk, lambda y: solve(to_batch(y @ basis.T)), lambda w: back(w) @ basis
             )
 
-        shape = self.field.smoothness, self.field.axes(spaces[0].mesh.dimension)
-        key = cache.digest(*(space.digest for space in spaces), ends, *shape, noise.inputs)
+        key = cache.digest(*(space.digest for space in spaces), ends, *self._shape, noise.inputs)
         entry = cache.cached("field", key, lambda: {"factor": dense.triangular_factor(responses())})
 
         def multiply(normals: Floats) -> list[Floats]:
@@ -112,7 +112,12 @@ class SpdeSampler(Sampler):
     ) -> Callable[[Floats], list[Floats]]:
         for level in levels:
             if (level, solver) not in self._spdes:
-                kept = self.resolutions.space(level).size
-                self._spdes[level, solver] = Spde(self.space(level), kept, self.field, solver)
+                space, inner = self.space(level), self.resolutions.space(level).size
+                key = cache.digest(space.digest, inner, *self._shape)
+                self._spdes[level, solver] = cache.kept(
+                    "spde",
+                    key if solver is fixed_solvers else None,
+                    partial(Spde, space, inner, self.field, solver),
+                )
         spdes = [self._spdes[level, solver] for level in levels]
         return lambda normals: [spde(b) for spde, b in zip(spdes, noise(normals), strict=True)]

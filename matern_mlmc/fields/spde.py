@@ -11,24 +11,18 @@ a sum Σ cⱼ (A + sⱼ M)⁻¹ b that stands for its fractional part.
 import math
 from collections.abc import Callable, Sequence
 
-import matern_mlmc.libraries  # noqa: F401
-
 import numpy as np
 import scipy.sparse as sp
-import ufl
-from dolfinx import fem
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats
-from matern_mlmc.assembly.domain import Domain
-from matern_mlmc.assembly.forms import assemble_matrix, compile_form
 from matern_mlmc.assembly.space import Space
+from matern_mlmc.batched.solvers import Solve
 from matern_mlmc.batched.sparse import LinearMap
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.supermesh.factors import reference_mass
 
-type Solver = Callable[[Floats], Floats]  # from a batch of loads to a batch of solutions
-type SolverFactory = Callable[[Sequence[sp.csr_array]], Sequence[Solver]]  # they share a pattern
+type SolverFactory = Callable[[Sequence[sp.csr_array]], Sequence[Solve]]  # they share a pattern
 
 
 def exponent(field: Matern, dimension: int) -> tuple[int, float]:
@@ -84,22 +78,15 @@ class Spde:
 
 def matrices(space: Space, axes: Floats) -> tuple[sp.csr_array, sp.csr_array]:
     """M and A, on one pattern. They are cached, since making a DOLFINx mesh is slow."""
-    entry = cache.cached("spde", cache.digest(space.digest, axes), lambda: _assemble(space, axes))
+
+    def make() -> cache.Entry:
+        from matern_mlmc.assembly.spde import assemble  # loads DOLFINx
+
+        return assemble(space, axes)
+
+    entry = cache.cached("spde", cache.digest(space.digest, axes), make)
     pattern = entry["columns"], entry["starts"]
     return sp.csr_array((entry["mass"], *pattern)), sp.csr_array((entry["operator"], *pattern))
-
-
-def _assemble(space: Space, axes: Floats) -> cache.Entry:
-    domain = Domain(space.mesh)
-    functions, dofs = space.in_dolfinx(domain)
-    u, v = ufl.TrialFunction(functions), ufl.TestFunction(functions)
-    tensor = fem.Constant(domain.mesh, np.zeros_like(axes))
-    form = compile_form((u * v + ufl.dot(tensor * ufl.grad(u), ufl.grad(v))) * ufl.dx)
-    mass = assemble_matrix(form)[dofs][:, dofs].sorted_indices()
-    tensor.value = axes @ axes.T
-    operator = assemble_matrix(form)[dofs][:, dofs].sorted_indices()
-    pattern = {"columns": mass.indices, "starts": mass.indptr}
-    return {"mass": mass.data, "operator": operator.data, **pattern}
 
 
 def _largest_eigenvalue(space: Space, mass: sp.csr_array, operator: sp.csr_array) -> float:

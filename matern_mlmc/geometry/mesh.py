@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy  # which loads scipy.spatial only if it is used
 import scipy.sparse as sp
-from scipy.spatial import cKDTree
 
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats, Ints, Mask
@@ -51,7 +51,9 @@ class Mesh:
 
     def spatial_order(self) -> Ints:
         """The cells in an order in which any run of them is a compact patch."""
-        return cKDTree(self.centroids(), leafsize=1, compact_nodes=True).indices.astype(np.int32)
+        return scipy.spatial.cKDTree(
+            self.centroids(), leafsize=1, compact_nodes=True
+        ).indices.astype(np.int32)
 
     def facets(self) -> Ints:
         """Each cell's facets in turn. Its i-th lies opposite its i-th vertex."""

@@ -3,8 +3,8 @@
 import itertools
 
 import numpy as np
+import scipy  # which loads scipy.spatial only if it is used
 import scipy.sparse as sp
-from scipy.spatial import cKDTree
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.geometry.mesh import Mesh
@@ -15,7 +15,7 @@ _PAIRS = 1 << 18  # of a point and a cell, in hand at once
 
 def interpolation(mesh: Mesh, points: Floats) -> sp.csr_array:
     """A point outside the mesh, as beyond a curve's chord, is extrapolated from a cell nearby."""
-    tree = cKDTree(mesh.centroids())
+    tree = scipy.spatial.cKDTree(mesh.centroids())
     cells, weights = np.zeros(len(points), int), np.full((len(points), mesh.dimension + 1), -np.inf)
     for count in np.minimum(_CANDIDATES, len(mesh.cells)).tolist():
         outside = np.flatnonzero(weights.min(axis=1) < -1e-9)

@@ -1,7 +1,7 @@
 """Checks that a mesh can be computed on, with messages in the user's terms."""
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy  # which loads scipy.spatial only if it is used
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
@@ -52,7 +52,7 @@ def _require_joined(mesh: Mesh) -> None:
     """No facet of the outline lies on another, which would be a wall that nobody meant."""
     corners = mesh.points[mesh.outline]
     middles = corners.mean(axis=1)
-    for others in cKDTree(middles).query(middles, k=min(8, len(middles)))[1].T:
+    for others in scipy.spatial.cKDTree(middles).query(middles, k=min(8, len(middles)))[1].T:
         edges = corners[others, 1:] - corners[others, :1]
         offsets = (middles - corners[others, 0])[..., None]
         shares = np.linalg.solve(edges @ edges.mT, edges @ offsets)

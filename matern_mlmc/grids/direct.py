@@ -29,8 +29,9 @@ class Matrix:
         keys, entries = np.unique(keys, return_inverse=True)
         signs = np.concatenate([np.ones(len(row)), -np.ones(inner.sum())])
         places = entries, np.concatenate([link, link[inner]])
-        self._entries = LinearMap(sp.coo_array((signs, places), shape=(len(keys), links)))
         self._pattern = Pattern.of(sp.csr_array((np.ones(len(keys)), np.divmod(keys, count))))
+        whole = sp.csr_array((signs, places), shape=(len(keys), links))
+        self._entries = LinearMap(whole[self._pattern.in_lower()])
         pulls = network.heads[other[~inner]], (row[~inner], link[~inner])
         self._loads = LinearMap(sp.coo_array(pulls, shape=(count, links)), network.loads[unknowns])
         spread = sp.eye_array(network.size, format="csc")[:, unknowns]
@@ -50,19 +51,16 @@ class Matrix:
         finite = np.flatnonzero(np.isfinite(entries[0]).all(axis=0))
         heads = np.full_like(loads, np.nan)
         if len(finite):
-            heads = VaryingSolver(self.sparse(entries[0, :, finite[0]]))(entries, loads)
+            heads = VaryingSolver(self._pattern.symmetric(entries[0, :, finite[0]]))(entries, loads)
         for lane in finite[~np.isfinite(heads[0]).all(axis=0)[finite]]:
             try:
-                factor = splu(self.sparse(entries[0, :, lane]).tocsc())
+                factor = splu(self._pattern.symmetric(entries[0, :, lane]).tocsc())
             except RuntimeError:  # it is singular, and the sample is reported
                 continue
             heads[0, :, lane] = factor.solve(loads[0, :, lane])
         return self._heads(heads)[0]
 
-    def sparse(self, entries: Floats) -> sp.csr_array:
-        return sp.csr_array((entries.copy(), self._pattern.columns, self._pattern.starts))
-
     def system(self, links: Floats, lane: int) -> tuple[sp.csr_array, Floats]:
         """One sample's matrix and right-hand side, from a pack of links."""
         entries, loads = (each(links[None])[0, :, lane] for each in (self._entries, self._loads))
-        return self.sparse(entries), loads.copy()
+        return self._pattern.symmetric(entries), loads.copy()

@@ -8,6 +8,7 @@ from typing import Any, TypedDict, Unpack
 import numpy as np
 
 from matern_mlmc.arrays import Floats
+from matern_mlmc.batched.exponential import exp
 from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
 from matern_mlmc.batched.threads import alone
 from matern_mlmc.errors import (
@@ -20,7 +21,7 @@ from matern_mlmc.errors import (
     number,
     vector,
 )
-from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve
+from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve, named_sampler
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.on_grids import Cells, ExactField, ExpandedField, GridField, vertices
 from matern_mlmc.fields.turned import TurnedField
@@ -37,7 +38,7 @@ from matern_mlmc.grids.solving import Solver
 from matern_mlmc.quantities import Quantity, Robin, Well
 from matern_mlmc.sampling.description import A_FUNCTION, describe
 from matern_mlmc.sampling.draws import Draws
-from matern_mlmc.sampling.model import Hints, Index
+from matern_mlmc.sampling.model import Hints, Index, Warnings
 from matern_mlmc.spatial import ByPosition
 
 DISCRETISATIONS = ["finite-volume", "finite-difference"]
@@ -110,7 +111,7 @@ class GridDiffusion:
         self._box = box = Box(corners, flow, centred=kind == "finite-volume")
         self.directions, self._quantities = box.dimension, flow.quantities
         self._coarsest = _coarsest(box.extents, options.get("coarsest_size"))
-        self._warnings: list[str] = []
+        self._warn = Warnings()
         self._warn(*box.doubts(), *(x for datum in field.data() for x in datum.doubts()))
         solver, cycle = options.get("solver", "auto"), options.get("cycle", "V")
         self._solver = Solver(box.dimension, solver, cycle, self._warn)
@@ -138,7 +139,7 @@ class GridDiffusion:
             memory=self._memory,
             cells=lambda index: math.prod(self._cells(index)),
             solver=f"{kind}, {self._solver.name}".removesuffix(", auto"),
-            warnings=self._warnings,
+            warnings=self._warn,
         )
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
@@ -192,7 +193,7 @@ class GridDiffusion:
         (mean, deviation), roots = self._moments(cells), to_batch(unit_fields)
         roots *= deviation
         roots += mean
-        return np.exp(roots, out=roots)
+        return exp(roots)
 
     def _scaling(self, cells: Cells) -> list[Floats]:
         """The mean and standard deviation of Z / CORNERS, as columns."""
@@ -232,10 +233,7 @@ class GridDiffusion:
 
     def _make_field(self, field: Matern, options: GridOptions) -> tuple[GridField, dict[str, Any]]:
         """With what describes it."""
-        sampler, extents = options.get("sampler", "circulant"), self._box.extents
-        if not isinstance(sampler, KarhunenLoeve):
-            name = choice("sampler on a grid", sampler, ["circulant", "kl"])
-            sampler = KarhunenLoeve() if name == "kl" else name
+        sampler, extents = named_sampler(options, ["circulant", "kl"]), self._box.extents
         ranges = options.get("random_anisotropy"), options.get("random_angle")
         facts = {"sampler": sampler, "random_anisotropy": ranges[0], "random_angle": ranges[1]}
         if all(each is None for each in ranges):
@@ -257,9 +255,6 @@ class GridDiffusion:
         ranges *= math.sqrt(8 * max(field.smoothness, 0.5))
         excess = (2 * self._box.extents / self._coarsest / ranges).max()
         return max(math.ceil(math.log2(excess) - 1e-9), 0) + 1
-
-    def _warn(self, *messages: str) -> None:
-        self._warnings += [each for each in dict.fromkeys(messages) if each not in self._warnings]
 
 
 def _coarsest(extents: Floats, size: object) -> Cells:

@@ -13,6 +13,7 @@ from matern_mlmc.grids.direct import Matrix
 from matern_mlmc.grids.iterative import IterativeSolver
 from matern_mlmc.grids.multigrid import Axes
 from matern_mlmc.grids.network import Network
+from matern_mlmc.sampling.model import SOLVED_AGAIN
 
 _DIRECT_CELLS = 1 << 15  # beyond this the factors of a run's many grids take too much memory
 _MULTIGRID_WORK = {False: 200.0, True: 500.0}  # in about nanoseconds a cell, by whether it is MSG
@@ -67,5 +68,5 @@ class Solver:
         for pack in np.flatnonzero(failed.any(axis=1)):
             lanes = failed[pack]
             heads[pack][:, lanes] = self._matrix(network).persist(links[pack])[:, lanes]
-            self._warn("Some solves failed, and were done again with a slower, robust solver.")
+            self._warn(SOLVED_AGAIN)
         return heads

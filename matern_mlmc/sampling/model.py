@@ -73,6 +73,16 @@ class Hints:
     warnings: Sequence[str] = ()  # read at the end too, so a list may grow during a run
 
 
+SOLVED_AGAIN = "Some solves failed, and were done again with a slower, robust solver."
+
+
+class Warnings(list[str]):
+    """A model's. Calling it adds those that are new."""
+
+    def __call__(self, *messages: str) -> None:
+        self.extend([each for each in dict.fromkeys(messages) if each not in self])
+
+
 def directions_of(model: Model) -> int:
     return integer("a model's directions", getattr(model, "directions", 1), least=1)
 

@@ -239,10 +239,14 @@ class Sobol(PointSet):
 @functools.lru_cache(maxsize=64)
 def _sobol_column(dimensions: int, bit: int) -> Digits:
     """A point is the exclusive or of its number's bits' columns. SciPy counts in Gray's code."""
-    from scipy.stats import qmc  # slow to import
 
-    engine = qmc.Sobol(dimensions, scramble=False).fast_forward((2 << bit) - 1)
-    return np.ldexp(engine.random(1)[0], BITS).astype(np.uint64)
+    def make() -> cache.Entry:
+        from scipy.stats import qmc  # takes a second to import, which the cache spares
+
+        engine = qmc.Sobol(dimensions, scramble=False).fast_forward((2 << bit) - 1)
+        return {"column": np.ldexp(engine.random(1)[0], BITS).astype(np.uint64)}
+
+    return cache.cached("sobol", cache.digest(dimensions, bit, BITS), make)["column"]
 
 
 def power_of_two_above(count: float) -> int:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import cKDTree
+import scipy  # which loads scipy.spatial only if it is used
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import kernel
@@ -44,7 +44,9 @@ def intersect(fine: Mesh, coarse: Mesh) -> Iterator[Intersections]:
     """
     corners = fine.dimension + 1
     order = coarse.spatial_order()
-    seeds = cKDTree(fine.centroids(), balanced_tree=False).query(coarse.centroids()[order])[1]
+    seeds = scipy.spatial.cKDTree(fine.centroids(), balanced_tree=False).query(
+        coarse.centroids()[order]
+    )[1]
     meshes = _arrays(fine), _arrays(coarse)
     around = stars(fine.cells, len(fine.points))
     pieces = workspace(fine.dimension, 2 * corners, corners)

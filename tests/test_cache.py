@@ -1,0 +1,87 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import matern_mlmc as mm
+from matern_mlmc import cache
+
+FLOW = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": {"q": mm.Flux("xmax")}}
+
+
+def values(meshes, field=None, **changes):
+    model = mm.Diffusion(meshes, mm.Matern(**{"length": 0.5, **(field or {})}), **FLOW | changes)
+    return model.evaluate([(1,), (0,)], mm.RandomDraws(3)), [*model.hints.warnings]
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {},
+        {"source": "where(x < 0.5, 1, 0)"},
+        {"dirichlet": {"xmin": 2, "xmax": 0}},
+        {"neumann": {"ymin": 1}},
+        {"wells": [mm.Well([0.5, 0.5], 1)]},
+        {"quantities": {"q": mm.Flux("ymax"), "r": mm.SquaredL2()}},
+        {"field": {"variance": 2}},
+        {"field": {"mean": "x"}},
+        {"degree": 2},
+    ],
+    ids=str,
+)
+def test_kept_levels_serve_their_own_problem_only(square, changes, request):
+    values(square)
+    first, again = values(square, **changes), values(square, **changes)
+    request.getfixturevalue("monkeypatch")  # from here on nothing is kept
+    fresh = values(square, **changes)
+    for found in (first, again):
+        np.testing.assert_array_equal(found[0], fresh[0])
+        assert found[1] == fresh[1]
+
+
+def test_a_function_is_not_mistaken_for_another(square):
+    one, two = (values(square, source=lambda x, c=c: c + 0 * x[0])[0] for c in (1, 2))
+    assert one == pytest.approx(values(square, source=1)[0])
+    assert two == pytest.approx(values(square, source=2)[0])
+
+
+def test_a_warm_run_needs_no_dolfinx_and_repeats_the_cold_one(tmp_path):
+    script = (
+        "import sys, matern_mlmc as mm\n"
+        "meshes = mm.MeshHierarchy.from_box([0, 0], [1, 1])\n"
+        "field = mm.Matern(smoothness=1, length=0.77)\n"
+        "model = mm.Diffusion(meshes, field, dirichlet=0, source=1, quantities={'q': mm.Mean()})\n"
+        "print(mm.mlqmc(model, relative_rmse=0.01)['q'].mean, 'dolfinx' in sys.modules)"
+    )
+    cold, warm = (
+        subprocess.check_output([sys.executable, "-c", script], text=True).split() for _ in range(2)
+    )
+    assert (cold[1], warm[1]) == ("True", "False")
+    assert cold[0] == warm[0]
+
+
+def test_a_damaged_object_is_made_again(empty_cache, caplog):
+    large = np.arange(1e5)
+    cache.kept("test", "key", lambda: large)
+    assert (cache.kept("test", "key", list) == large).all()
+    (path,) = empty_cache.glob("object-*")
+    content = bytearray(path.read_bytes())
+    content[len(content) // 2] ^= 1
+    path.write_bytes(content)
+    assert cache.kept("test", "key", list) == []
+    assert "made again" in caplog.text
+
+
+def test_the_objects_used_longest_ago_make_room(empty_cache):
+    size = 1 << 20
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(cache, "KEPT_BYTES", 2.5 * size)
+        cache.cached("mesh", "key", lambda: {"x": np.zeros(size)})
+        for key in "abac":
+            cache.kept("test", key, lambda: np.zeros(size, np.uint8))
+            for path in empty_cache.glob("*.npz"):
+                os.utime(path, (0, path.stat().st_mtime - 10))
+    assert [len(cache.kept("test", key, list)) for key in "abc"] == [size, 0, size]
+    assert len([*empty_cache.glob("mesh-*")]) == 1
