@@ -2,7 +2,8 @@
 
 That is Giles's standard MLMC on uniformly padded meshes, with the plain loop of coupled_sample.py.
 Its search for PETSc's best solvers is not timed. A cold cache has the compiled forms and kernels,
-but no meshes or couplings. Each run is a process of its own, on one core.
+but no meshes, couplings or solvers. Each run is a process of its own, on one core. The baseline
+samples only once, and its warm time is that sampling with the same levels set up again.
 
     python benchmarks/time_to_tolerance.py [white-noise] [aquifer] [3D] [--looser FACTOR]
 """
@@ -23,7 +24,7 @@ import matern_mlmc as mm
 from matern_mlmc.text import table
 
 AQUIFER = Path(__file__).parent.parent / "meshes" / "aquifer.geo"
-RMSE = {"white-noise": 2e-7, "aquifer": 0.8, "3D": 1e-5}
+RMSE = {"white-noise": 2e-7, "aquifer": 0.3, "3D": 2e-5}
 PADDING = {"white-noise": 0.5, "aquifer": 400, "3D": 0.5}
 
 
@@ -41,13 +42,19 @@ def build(problem, kind=mm.Diffusion, **options):
     return kind(meshes, field, quantities={"q": quantity}, **data, **options)
 
 
+def indices_of(level):
+    return [(level,), (level - 1,)] if level else [(0,)]
+
+
 def standard_mlmc(model, rmse):
-    """Half the square error for each of bias and variance, by true rates and measured costs."""
+    """Half the square error for each of bias and variance, by true rates and measured costs.
+
+    Return the estimate, and each level's seconds of sampling.
+    """
     terms, seconds, wanted = [np.empty(0)] * 3, [0.0] * 3, [16] * 3
     while True:
         for level, count in enumerate(wanted):
-            indices = [(level,), (level - 1,)] if level else [(0,)]
-            model.hints.prepare(indices)
+            model.hints.prepare(indices := indices_of(level))
             while (missing := min(count - len(terms[level]), 4096)) > 0:
                 draws, started = (
                     mm.RandomDraws(missing, key=(level, len(terms[level]))),
@@ -62,12 +69,12 @@ def standard_mlmc(model, rmse):
         wanted = np.ceil(best).astype(int).tolist()
         if all(count <= 1.01 * len(each) for count, each in zip(wanted, terms, strict=True)):
             if max(abs(terms[-1].mean()), abs(terms[-2].mean()) / 4) / 3 < rmse / math.sqrt(2):
-                return sum(each.mean() for each in terms)
+                return sum(each.mean() for each in terms), seconds
             terms, seconds, wanted = [*terms, np.empty(0)], [*seconds, 0.0], [*wanted, 8]
 
 
-def run(problem, method, rmse):
-    """The seconds, and the estimate."""
+def run(problem, method, rmse, sampled=None):
+    """The seconds, and the estimate with each level's sampling time."""
     searches = [0.0]
 
     def untimed(*arguments, search=coupled_sample.fastest):
@@ -80,12 +87,18 @@ def run(problem, method, rmse):
     started = time.perf_counter()
     if method == "paper":
         options = {"padding": PADDING[problem], "graded_padding": False}
-        mean = standard_mlmc(build(problem, coupled_sample.PlainLoop, **options), rmse)
+        model = build(problem, coupled_sample.PlainLoop, **options)
+        if sampled:
+            for level in range(len(sampled[1])):
+                model.hints.prepare(indices_of(level))
+            started -= sum(sampled[1])
+        else:
+            sampled = standard_mlmc(model, rmse)
     else:
         result = getattr(mm, method)(build(problem), rmse=rmse)
         assert result.converged
-        mean = result["q"].mean
-    return time.perf_counter() - started - searches[0], mean
+        sampled = result["q"].mean, [level.seconds for level in result.levels]
+    return time.perf_counter() - started - searches[0], sampled
 
 
 def in_a_process(*arguments):
@@ -105,14 +118,13 @@ def main(problem, rmse, cache):
     for method in ("paper", "mlmc", "mlqmc"):
         for entry in Path(cache).glob("*.npz"):
             entry.unlink()
-        (cold, _), (warm, mean) = (in_a_process(run, problem, method, rmse) for _ in range(2))
+        cold, sampled = in_a_process(run, problem, method, rmse)
+        warm, (mean, seconds) = in_a_process(run, problem, method, rmse, sampled)
         times[method] = np.array([cold, warm])
-        figures = (f"{x:.1f}" for x in (cold, warm, *times["paper"] / times[method]))
+        figures = (f"{x:.1f}" for x in (cold, warm, sum(seconds), *times["paper"] / times[method]))
         rows.append([method, f"{mean:.5g}", *figures])
-    print(
-        table([problem, "estimate", "cold, s", "warm, s", "cold ratio", "warm ratio"], rows),
-        flush=True,
-    )
+    header = [problem, "estimate", "cold, s", "warm, s", "sampling, s", "cold ratio", "warm ratio"]
+    print(table(header, rows), flush=True)
 
 
 if __name__ == "__main__":

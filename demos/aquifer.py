@@ -11,9 +11,30 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
+from matplotlib.figure import Figure
+
 import matern_mlmc as mm
 
 GEOMETRY = Path(__file__).parent.parent / "meshes" / "aquifer.geo"
+
+
+def draw_coupled_fields(sampler, path, levels=(1, 2)):
+    (pair,) = sampler.samples(1, levels)
+    scale = {"vmin": min(z.x.array.min() for z in pair), "vmax": max(z.x.array.max() for z in pair)}
+    figure = Figure(figsize=(13, 4.8), layout="constrained")
+    panels = figure.subplots(1, 2, sharex=True, sharey=True)
+    for panel, level, z in zip(panels, levels, pair, strict=True):
+        (x, y, _), cells = (
+            z.function_space.tabulate_dof_coordinates().T,
+            z.function_space.dofmap.list,
+        )
+        image = panel.tripcolor(x, y, z.x.array, triangles=cells, shading="gouraud", **scale)
+        panel.triplot(x, y, cells, color="black", linewidth=0.2, alpha=0.6)
+        panel.set(title=f"Level {level}: {len(cells):,} cells", xlabel="x", aspect="equal")
+    panels[0].set_ylabel("y")
+    figure.colorbar(image, ax=panels, label="log conductivity Z", shrink=0.8, pad=0.02)
+    figure.suptitle("One white noise, on two meshes")
+    figure.savefig(path, dpi=130)
 
 
 def main(full=False, folder=Path("output/aquifer")):
@@ -37,7 +58,7 @@ def main(full=False, folder=Path("output/aquifer")):
     print(f"\n{result}")
 
     mm.write_report(result, folder)
-    mm.plot_coupled_fields(meshes, field, folder / "fields.png")
+    draw_coupled_fields(mm.FieldSampler(meshes, field), folder / "fields.png")
     print(
         f"The pictures are in {folder}: open index.html. fields.png has a coupled pair of fields."
     )

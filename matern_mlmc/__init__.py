@@ -49,7 +49,6 @@ if TYPE_CHECKING:
     from matern_mlmc.quantities import Robin as Robin
     from matern_mlmc.quantities import SquaredL2 as SquaredL2
     from matern_mlmc.quantities import Well as Well
-    from matern_mlmc.report.figures import plot_coupled_fields as plot_coupled_fields
     from matern_mlmc.report.pages import write_report as write_report
     from matern_mlmc.report.realisations import write_fields as write_fields
     from matern_mlmc.runtime.samples import Samples as Samples
@@ -88,7 +87,6 @@ _MODULES = {
     "report.realisations": ["write_fields"],
     "problem": ["Problem"],
     "quantities": ["Flux", "Mean", "Point", "Robin", "SquaredL2", "Well"],
-    "report.figures": ["plot_coupled_fields"],
     "runtime.samples": ["Samples"],
     "sampling.draws": ["Draws", "RandomDraws"],
     "sampling.function": ["FunctionModel"],

@@ -243,7 +243,7 @@ def _replay(options: argparse.Namespace) -> int:
 
     with _working():
         problem = Problem.load(options.file)
-        method, place = problem.settings(options.method)
+        method, place = problem._settings(options.method)
         place |= {"block": options.block, "sample": options.sample, "method": method}
         place |= {} if options.seed is None else {"seed": options.seed}
         values = replay(problem.model, options.levels, **place)

@@ -66,7 +66,7 @@ class Problem:
     model: Model
     method: str
     options: dict[str, Any]  # the estimator's
-    load_seconds: float
+    _load_seconds: float
     maps: float | None = None  # their tolerance, if they are asked for
 
     @classmethod
@@ -99,7 +99,7 @@ class Problem:
             model = _model(tables["domain"], Path(path).parent, field, arguments)
         return cls(model, method, options, time.perf_counter() - started, maps)
 
-    def settings(self, method: str | None = None) -> tuple[str, dict[str, Any]]:
+    def _settings(self, method: str | None = None) -> tuple[str, dict[str, Any]]:
         """A method and the file's options for it: in place of the file's own, only those it has."""
         method = choice("method", method or self.method, METHODS)
         valid = METHODS[method].options.__annotations__
@@ -114,8 +114,8 @@ class Problem:
         result = METHODS[method].run(self.model, **options)
         result = replace(
             result,
-            seconds=result.seconds + self.load_seconds,
-            setup_seconds=result.setup_seconds + self.load_seconds,
+            seconds=result.seconds + self._load_seconds,
+            setup_seconds=result.setup_seconds + self._load_seconds,
         )
         return self._with_maps(result, maps, options) if maps else result
 
@@ -134,20 +134,20 @@ class Problem:
 
     def plan(self, method: str | None = None, **options: Any) -> Forecast:
         """Forecast that run. For a method other than "cmlmc" it is "mlmc"'s, and says so."""
-        asked = self.settings(method)[0]
+        asked = self._settings(method)[0]
         method, options = self._overridden("cmlmc" if asked == "cmlmc" else "mlmc", options)
         take(options, ["antithetic"])
         forecast = plan(self.model, method, **options)
         note = f"This plan is for mlmc. There is none for {asked}."
         return replace(
             forecast,
-            seconds=forecast.seconds + self.load_seconds,
-            setup_seconds=forecast.setup_seconds + self.load_seconds,
+            seconds=forecast.seconds + self._load_seconds,
+            setup_seconds=forecast.setup_seconds + self._load_seconds,
             warnings=forecast.warnings + (note,) * (asked != method),
         )
 
     def _overridden(self, method: str | None, options: Table) -> tuple[str, Table]:
-        method, own = self.settings(method)
+        method, own = self._settings(method)
         if options.keys() & set(KEYS):
             take(own, KEYS)
         return method, own | options

@@ -9,7 +9,7 @@ for dimension in (2, 3):
     quantities = {"flux": mm.Flux("xmax"), "mean": mm.Mean(), "square": mm.SquaredL2()}
     flow = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": quantities}
     elements = mm.Diffusion(mm.MeshHierarchy.from_box(*box), field, **flow)
-    level = 5 if dimension == 2 else 3  # fine enough for multigrid
+    level = 5 if dimension == 2 else 3  # in 3D, fine enough for multigrid
     elements.hints.order_inputs([(level - 1,), (level - 2,)])  # as quasi-Monte Carlo does
     elements.evaluate([(level,), (level - 1,)], mm.RandomDraws(8))
     for solver in ["direct", "multigrid", "msg"][: 5 - dimension]:

@@ -16,7 +16,7 @@ BELOW = {
     "problem": {"fem", "grids", "mapping", "problem_file"},
     "mapping": {"estimators", "nodal"},
     "nodal": {"geometry", "sampling"},
-    "report": {"estimators", "fields", "nodal"},
+    "report": {"estimators", "nodal"},
     "fem": {"fields", "flow"},
     "grids": {"fields", "flow"},
     "flow": {"quantities"},
@@ -62,6 +62,30 @@ def test_estimators_and_help_load_nothing_heavy():
 
 def test_every_public_name_exists_and_is_documented():
     assert all(getattr(mm, name).__doc__ for name in mm.__all__)
+
+
+def test_public_classes_offer_only_these_members():
+    """Whatever is added here is promised for good."""
+    members = {
+        "Result": "load save to_dict",
+        "Level": "data dirichlet ds dx facets",
+        "FieldSampler": "samples space values",
+        "WhiteNoise": "space values",
+        "Matern": "correlation",
+        "MeshHierarchy": "bounds from_box from_geometry from_meshes size",
+        "Problem": "load plan run",
+        "Samples": "arrays write_csv",
+        "Lattice": "capacity construct dimension from_decay from_file",
+        "Sobol": "capacity dimension",
+        "GridDiffusion": "evaluate work",
+        "FunctionModel": "evaluate hints work",
+        **dict.fromkeys(["Model", "Diffusion", "FormModel"], "directions evaluate work"),
+        **dict.fromkeys(["Draws", "RandomDraws"], "normal normal_chunks uniform"),
+    }
+    for name in mm.__all__:
+        if isinstance(kind := getattr(mm, name), type):
+            own = {*dir(kind)} - {*dir(Exception), *getattr(kind, "__dataclass_fields__", ())}
+            assert {x for x in own if x[0] != "_"} == {*members.get(name, "").split()}, name
 
 
 def test_mpi_and_petsc_are_started_before_dolfinx():

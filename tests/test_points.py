@@ -82,9 +82,9 @@ def test_one_point_is_standard_normal_even_past_the_sets_dimension(points):
 
 def test_the_cubes_corners_give_finite_normals():
     class Corners(PointSet):
-        dimension, capacity, name = 2, 1, "corners"
+        dimension, capacity, _name = 2, 1, "corners"
 
-        def randomised(self, shifts, rng):
+        def _randomised(self, shifts, rng):
             return lambda *_: np.array([[0, 2**52 - 1]], np.uint64)
 
     ((low, high),) = draws(Corners(), 0, 1).normal(2)

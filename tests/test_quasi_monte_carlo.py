@@ -105,7 +105,7 @@ class Units(mm.Draws):
     uniform = normal = None
 
     def __init__(self, total, offset=0, remainder=None):
-        self.samples, self.offset, self.remainder = total, offset, remainder
+        self.samples, self.offset, self._remainder = total, offset, remainder
 
     def normal_chunks(self, count, samples):
         yield np.eye(self.samples, count, -self.offset)

@@ -28,7 +28,7 @@ class Derived:
     ) -> None:
         self._places = {each.of: names.index(each.of) for each in statistics.values()}
         self.laws = {of: Empirical([self._one(x, of) for x in parts]) for of in self._places}
-        self._functions = [(x.of, x.linearised(self.laws[x.of])) for x in statistics.values()]
+        self._functions = [(x.of, x._linearised(self.laws[x.of])) for x in statistics.values()]
 
     def _one(self, part: Part, name: str) -> Part:
         return replace(part, values=part.values[..., self._places[name]])
@@ -47,7 +47,7 @@ def with_statistics(
     collected, tallies = runner.collect(), {}
     parts = {t: Part(collected.all(t), t.signs, 1 / runner.samples(t)) for t in runner.tallies}
     derived = Derived(statistics, runner.quantity_names, [parts[term] for term in terms])
-    is_chance = [isinstance(x, Probability) for x in statistics.values() for _ in range(x.columns)]
+    is_chance = [isinstance(x, Probability) for x in statistics.values() for _ in range(x._columns)]
     for term, tally in runner.tallies.items():
         whole, totals, pieces = parts[term], [], []
         for chunk in np.split(whole.values, range(_CHUNK, tally.samples, _CHUNK)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats, Mask
 from matern_mlmc.estimators.index_sets import below, moved
-from matern_mlmc.estimators.trends import SLOW, TREND_SAMPLES, Trend, likely_size
+from matern_mlmc.estimators.trends import RATE_ASSUMED, SLOW, TREND_SAMPLES, Trend, likely_size
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.sampling.model import Index
 
@@ -113,7 +113,7 @@ class Decay:
 
     def doubts(self, names: Sequence[str], matters: Mask) -> Iterator[str]:
         if min(self._top) == 2:
-            yield "With only two levels the rate of convergence is assumed: the bias is uncertain."
+            yield RATE_ASSUMED
         for q in np.flatnonzero(matters & (self.alpha < SLOW).any(axis=0)).tolist():
             yield (
                 f"{names[q]!r} barely converges in some direction, if at all, so its error is "

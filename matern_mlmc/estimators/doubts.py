@@ -12,15 +12,17 @@ from matern_mlmc.sampling.schemes import Shifted
 
 _MATTERS = 0.1  # the share of the variance allowed from which a term's must be well known
 SAMPLES_A_KURTOSIS = 10  # then it is known to about 30%
-UNVARYING_SAMPLES = 512
+_UNVARYING_SAMPLES = 512
 _POINTS_AN_EXCESS, _POINTS_FOR_A_TAIL = 100, 4096  # for a unit of excess kurtosis, and at most
 _HIGH_KURTOSIS = 100
 _HITS = 5  # beyond a threshold, for a difference to show how the mesh moves a tail
 
 
 def fewest_samples(total: Sum) -> float:
-    """That the statistics need on the coarsest level."""
-    return max((each.fewest_samples for each in total.tolerance.statistics.values()), default=0.0)
+    """On the coarsest level: for the statistics, and to believe that a quantity does not vary."""
+    unvarying = (total.standard_error == 0).any() and not total.runner.hints.deterministic
+    needs = (each._fewest_samples for each in total.tolerance.statistics.values())
+    return max([_UNVARYING_SAMPLES * unvarying, *needs])
 
 
 def _rarities(total: Sum) -> Floats:
@@ -47,8 +49,6 @@ def wanted_samples(total: Sum, tolerance: Floats) -> Targets:
             # Its error is nearly all from the tail, which a few points may miss in every copy.
             needed = max(needed, min(_POINTS_AN_EXCESS * (kurtosis - 3), _POINTS_FOR_A_TAIL))
         wanted[term] = max(wanted.get(term, 0), needed)
-    if (total.standard_error == 0).any() and not runner.hints.deterministic:
-        wanted[total.terms[0]] = max(wanted[total.terms[0]], UNVARYING_SAMPLES)
     wanted[total.terms[0]] = max(wanted[total.terms[0]], fewest_samples(total))
     for_tails = _HITS * _rarities(total).max()
     for term in _first_differences(total):  # the trend can speak for finer ones
@@ -77,8 +77,8 @@ def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
     rarities = dict(zip(names, _rarities(total), strict=True))
     coupled = max((total.moments(x).count for x in _first_differences(total)), default=np.inf)
     for name, statistic in total.tolerance.statistics.items():
-        few = total.moments(total.terms[0]).count < statistic.fewest_samples / 2
-        if few or (statistic.columns == 1 and coupled < rarities[name]):
+        few = total.moments(total.terms[0]).count < statistic._fewest_samples / 2
+        if few or (statistic._columns == 1 and coupled < rarities[name]):
             yield (
                 f"{name!r} lies too far in the tail for these samples, so it and its error are "
                 "unreliable. Give it a tolerance of its own."

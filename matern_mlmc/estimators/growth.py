@@ -13,7 +13,7 @@ from matern_mlmc.estimators.index_run import IndexRun
 from matern_mlmc.estimators.index_sets import admissible, moved, parents
 from matern_mlmc.estimators.index_sum import IndexSum
 from matern_mlmc.estimators.run import BIAS_SHARE, Request
-from matern_mlmc.estimators.sums import BASE_SAMPLES, LEVEL_SAMPLES, PILOT_SAMPLES, Targets
+from matern_mlmc.estimators.sums import BASE_SAMPLES, LEVEL_SAMPLES, Targets
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.text import index_text
@@ -49,7 +49,7 @@ class GrowingRun(IndexRun[IndexSum]):
         runner.extend({first: BASE_SAMPLES})
         self._take_stock()
         try:
-            self._learn({i: PILOT_SAMPLES if sum(i) < 3 else LEVEL_SAMPLES for i in self._pilot})
+            self._learn(self._pilot)
             self._learn(dict.fromkeys(self._shape.members, LEVEL_SAMPLES))
         finally:
             if kind in ("adaptive", "total"):

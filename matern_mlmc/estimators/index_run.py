@@ -4,7 +4,7 @@ import functools
 
 from matern_mlmc.estimators import index_sets
 from matern_mlmc.estimators.run import Request, Run
-from matern_mlmc.estimators.sums import Sum
+from matern_mlmc.estimators.sums import LEVEL_SAMPLES, PILOT_SAMPLES, Sum
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.model import Index
@@ -43,4 +43,5 @@ class IndexRun[S: Sum](Run[S]):
         super().__init__(runner, request)
         self._terms, self._origin = Terms(runner, request), runner.origin
         reach = self._trusted_level() - self._terms.base
-        self._pilot = [*filter(self._terms.allows, index_sets.pilot(len(self._origin), reach))]
+        allowed = filter(self._terms.allows, index_sets.pilot(len(self._origin), reach))
+        self._pilot = {i: PILOT_SAMPLES if sum(i) < 3 else LEVEL_SAMPLES for i in allowed}

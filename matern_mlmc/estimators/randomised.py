@@ -16,14 +16,14 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import flag, known_options
 from matern_mlmc.estimators.costs import seconds_to
 from matern_mlmc.estimators.decay import Decay
-from matern_mlmc.estimators.doubts import SAMPLES_A_KURTOSIS, UNVARYING_SAMPLES, fewest_samples
+from matern_mlmc.estimators.doubts import SAMPLES_A_KURTOSIS, fewest_samples
 from matern_mlmc.estimators.index_run import IndexRun
 from matern_mlmc.estimators.index_sets import admissible, below, parents
 from matern_mlmc.estimators.options import CommonOptions, launch
 from matern_mlmc.estimators.result import Result
 from matern_mlmc.estimators.rounds import Law, Rounds, RoundsSum
 from matern_mlmc.estimators.run import Request
-from matern_mlmc.estimators.sums import BASE_SAMPLES, LEVEL_SAMPLES, PILOT_SAMPLES, Targets
+from matern_mlmc.estimators.sums import BASE_SAMPLES, Targets
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.dispatch import OutOfTime
 from matern_mlmc.runtime.runner import Runner
@@ -86,8 +86,7 @@ class _Run(IndexRun[RoundsSum]):
     def _start(self) -> None:
         """The pilot only informs the first law. Its samples were not drawn by one."""
         runner = self._runner
-        counts = {i: PILOT_SAMPLES if sum(i) < 3 else LEVEL_SAMPLES for i in self._pilot}
-        counts[self._origin] = BASE_SAMPLES
+        counts = self._pilot | {self._origin: BASE_SAMPLES}
         self._first_samples(self._terms.mixed(self._origin))
         runner.extend(self._targets({**counts}), finish=True)
         self._rounds.add(None, [self._rounds.corners(*x, self._unused) for x in counts.items()])
@@ -159,8 +158,6 @@ class _Run(IndexRun[RoundsSum]):
         kurtoses = total.moments(total.terms[0]).kurtosis[total.standard_error > tolerance / 10]
         needed = SAMPLES_A_KURTOSIS * float(np.nanmax(kurtoses, initial=0))
         needed = max(needed, fewest_samples(total))
-        if (total.standard_error == 0).any() and not self._runner.hints.deterministic:
-            needed = max(needed, UNVARYING_SAMPLES)
         if short := self._rounds.samples < needed:
             self._round(self._law(total.decay, tolerance), self._rounds.samples)
         return short

@@ -65,7 +65,7 @@ class _Row(Draws):
 
     def __init__(self, block: Draws, row: int) -> None:
         self._block, self._row = block, row
-        self.remainder = block.remainder and _Row(block.remainder, row)
+        self._remainder = block._remainder and _Row(block._remainder, row)
 
     def normal(self, count: int) -> Floats:
         (row,) = self.normal_chunks(count, 1)

@@ -27,35 +27,35 @@ PROBES = np.array([*map(NormalDist().cdf, np.linspace(-2, 2, 7))])
 class Statistic(ABC):
     of: str  # the quantity's name
 
-    bounds: ClassVar[tuple[float, ...]] = ()
-    columns = 1
+    _bounds: ClassVar[tuple[float, ...]] = ()
+    _columns = 1
 
     def __post_init__(self) -> None:
         if not isinstance(self.of, str):
             raise InputError(f"a statistic is of a quantity's name, not of {self.of!r}")
 
     @property
-    def fewest_samples(self) -> float:
+    def _fewest_samples(self) -> float:
         """Of the coarsest level, without which its error cannot be estimated."""
         return 0.0
 
-    def described(self) -> dict[str, str | float]:
+    def _described(self) -> dict[str, str | float]:
         """As in a problem file."""
         given = {key: x for key, x in asdict(self).items() if x is not None}
         numbers = {key: float(x) for key, x in given.items() if key != "of"}
         return {"kind": type(self).__name__.lower(), "of": self.of, **numbers}
 
     @abstractmethod
-    def linearised(self, law: Empirical) -> Function: ...
+    def _linearised(self, law: Empirical) -> Function: ...
 
 
 @dataclass(frozen=True)
 class Variance(Statistic):
     """The variance of the quantity named `of`."""
 
-    bounds = (0.0,)
+    _bounds = (0.0,)
 
-    def linearised(self, law: Empirical) -> Function:
+    def _linearised(self, law: Empirical) -> Function:
         return lambda part: (part.values[..., None] - law.mean) ** 2
 
 
@@ -63,9 +63,9 @@ class Variance(Statistic):
 class Std(Statistic):
     """The standard deviation of the quantity named `of`."""
 
-    bounds = (0.0,)
+    _bounds = (0.0,)
 
-    def linearised(self, law: Empirical) -> Function:
+    def _linearised(self, law: Empirical) -> Function:
         std = math.sqrt(law.variance) if law.variance > 0 else float(law.parts[0].values.std())
         slope = 1 / (2 * std) if std else 0.0
         return lambda part: std / 2 + slope * (part.values[..., None] - law.mean) ** 2
@@ -80,7 +80,7 @@ class Probability(Statistic):
     above: float | None = None
     below: float | None = None
 
-    bounds = 0.0, 1.0
+    _bounds = 0.0, 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -90,7 +90,7 @@ class Probability(Statistic):
         if self.below is not None:
             number("below", self.below, above=least)
 
-    def linearised(self, law: Empirical) -> Function:
+    def _linearised(self, law: Empirical) -> Function:
         def inside(part: Part) -> Floats:
             upper = 1.0 if self.below is None else law.below(part, [self.below])
             return np.subtract(upper, 0.0 if self.above is None else law.below(part, [self.above]))
@@ -113,10 +113,10 @@ class Quantile(Statistic):
             )
 
     @property
-    def fewest_samples(self) -> float:
+    def _fewest_samples(self) -> float:
         return _IN_THE_TAIL / min(self.probability, 1 - self.probability)
 
-    def linearised(self, law: Empirical) -> Function:
+    def _linearised(self, law: Empirical) -> Function:
         p = self.probability
         tail = min(p, 1 - p)
         beyond = tail * len(law.parts[0].values)
@@ -133,9 +133,9 @@ class Distribution(Statistic):
     """The distribution function of the quantity named `of`. A tolerance on it holds at seven points
     from its 2% to its 98% quantile."""
 
-    columns = len(PROBES)
+    _columns = len(PROBES)
 
-    def linearised(self, law: Empirical) -> Function:
+    def _linearised(self, law: Empirical) -> Function:
         places = law.quantiles(PROBES)
         return lambda part: law.below(part, places)
 

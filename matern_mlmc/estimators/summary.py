@@ -46,7 +46,7 @@ def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
                 statistic.of, total.laws[statistic.of], errors_at_probes, row[4]
             )
         else:
-            bounds = statistic.bounds if statistic else ()
+            bounds = statistic._bounds if statistic else ()
             mean = min([max([row[0], *bounds[:1]]), *bounds[1:]])
             estimates[name] = Estimate(mean, *row[1:], confidence=confidence, bounds=bounds)  # type: ignore[misc]
     return Result(
@@ -66,7 +66,7 @@ def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
         quantities=estimates,
         levels=tuple(map(level, total.terms)),
         pilot_levels=tuple(map(level, total.pilot_terms)),
-        statistics={name: statistic.described() for name, statistic in statistics.items()},
+        statistics={name: statistic._described() for name, statistic in statistics.items()},
         distributions=curves,
     )
 

@@ -10,7 +10,7 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.estimators.costs import cost_to
 from matern_mlmc.estimators.sums import BASE_SAMPLES, LEVEL_SAMPLES, Cost, Sum, Targets
 from matern_mlmc.estimators.tolerance import Tolerance
-from matern_mlmc.estimators.trends import Rates, Trend
+from matern_mlmc.estimators.trends import RATE_ASSUMED, Rates, Trend
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 
@@ -136,7 +136,7 @@ class Telescope(Sum):
 
     def doubts(self) -> Iterator[str]:
         if len(self.pairs) == 1:
-            yield "With only two levels the rate of convergence is assumed: the bias is uncertain."
+            yield RATE_ASSUMED
         for q, trend in enumerate(self.trends):
             matters = self.bias[q] > max(0.01 * self.rmse[q], 1e-11 * abs(self.mean[q]))
             if matters and not trend.converging:

@@ -74,7 +74,7 @@ class Tolerance:
 
     def columns(self, names: Sequence[str]) -> list[str]:
         """The names of the model's quantities, and then that of each column of a statistic."""
-        return [*names, *(name for name, x in self.statistics.items() for _ in range(x.columns))]
+        return [*names, *(name for name, x in self.statistics.items() for _ in range(x._columns))]
 
     def by_quantity(self, names: Sequence[str]) -> tuple[Floats, Floats]:
         """Absolute and relative tolerances: a column's is absolute + relative × |mean|."""

@@ -23,6 +23,7 @@ _PREDICTION_ERROR = 0.5  # relative, of a mean predicted from the level before
 SLOW = 0.5  # a slower rate is believed only on clear evidence
 _AFTER_CANCELLING = 0.75  # first order, less the time that the means take to start falling again
 _SLOWEST, _FASTEST = 0.1, 40
+RATE_ASSUMED = "With only two levels the rate of convergence is assumed: the bias is uncertain."
 
 
 @dataclass(frozen=True)

@@ -71,7 +71,7 @@ class Discretisation:
         nodes, dofs = nodes_of(self.field), self.domain.cell_dofs(self.field.function_space)
         order = np.argsort(dofs, axis=None)
         cells, places = np.divmod(order, dofs.shape[1])
-        mean, deviation = (each.ravel()[order] for each in field.moments(self.source, nodes))
+        mean, deviation = (each.ravel()[order] for each in field._moments(self.source, nodes))
         return sp.diags_array(deviation) @ self.basis.evaluation(cells, nodes[places]), mean
 
 

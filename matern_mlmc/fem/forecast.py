@@ -48,11 +48,11 @@ class Forecast:
         """
         if self._resolutions.by_degree:
             return None
-        order = 2.0 if self._meshes.curved else 2.0 * self._resolutions.degree(0)
-        if self._field.data()[1].constant != 0:
+        order = 2.0 if self._meshes._curved else 2.0 * self._resolutions.degree(0)
+        if self._field._data()[1].constant != 0:
             order = min(order, self._field.smoothness + 1)
         if last := self._meshes.max_level:  # the user's meshes need not halve their size
-            growth = self._meshes.expected_cells(last) / self._meshes.expected_cells(last - 1)
+            growth = self._meshes._expected_cells(last) / self._meshes._expected_cells(last - 1)
             order *= math.log2(growth) / self._dimension
         return order
 
@@ -64,10 +64,10 @@ class Forecast:
         """
         resolutions, meshes = self._resolutions, self._meshes
         least = meshes.given_level if meshes.max_level is None and not resolutions.by_degree else 0
-        if self._field.data()[1].constant == 0:
+        if self._field._data()[1].constant == 0:
             return least
         reach = math.sqrt(8 * max(self._field.smoothness, 0.5))
-        reach *= self._field.scales(self._dimension).min()
+        reach *= self._field._scales(self._dimension).min()
         level = 0
         while 2 * meshes.size(resolutions.mesh_level(level)) > reach * resolutions.degree(level):
             level += 1

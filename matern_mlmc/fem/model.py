@@ -29,7 +29,7 @@ from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.sampling.description import A_FUNCTION, describe
 from matern_mlmc.sampling.draws import Draws, shared
-from matern_mlmc.sampling.model import SOLVED_AGAIN, Hints, Index, Warnings
+from matern_mlmc.sampling.model import SOLVED_AGAIN, FullHints, Index, Warnings
 
 if TYPE_CHECKING:
     from matern_mlmc.fem.discretisation import Discretisation
@@ -71,8 +71,8 @@ class FieldModel(ABC):
             self._sampler = make_sampler(meshes, field, options, reference)
         resolutions, field = self._sampler.resolutions, self._sampler.field
         self._warn = Warnings([*meshes.warnings, *self._sampler.warnings])
-        self._warn(*(doubt for datum in field.data() for doubt in datum.doubts()))
-        if resolutions.by_degree and meshes.curved:
+        self._warn(*(doubt for datum in field._data() for doubt in datum.doubts()))
+        if resolutions.by_degree and meshes._curved:
             self._warn(
                 "Raising the degree leaves curved boundaries straight, an error not reported."
             )
@@ -90,7 +90,7 @@ class FieldModel(ABC):
         self._deviation = float((above - first.typical).max())
         self._forecast = Forecast(self._sampler, batched=self._solver == "batched")
         decay = self._sampler.decay if self._deviation else None
-        self.hints = Hints(
+        self.hints = FullHints(
             description=description,
             fully_described=self._described,
             fingerprint=self._fingerprint,
@@ -100,7 +100,7 @@ class FieldModel(ABC):
             order=self._forecast.order(),
             attainable=float if self._sampler.any_size else math.ceil,
             coarsest_size=None if resolutions.by_degree else meshes.size(0),
-            deterministic=field.data()[1].constant == 0 and not self._levels[0].has_own_randomness,
+            deterministic=field._data()[1].constant == 0 and not self._levels[0].has_own_randomness,
             prepare=self._prepare,
             order_inputs=self._order_inputs,
             decay=None if decay is None else (self._deviation * decay).tolist(),
@@ -169,7 +169,7 @@ class FieldModel(ABC):
     def _on_mesh(self, index: Index, unit_fields: Floats) -> Floats:
         space = self._sampler.resolutions.space(*index)
         corners = np.eye(space.mesh.dimension + 1)
-        mean, deviation = self._sampler.field.moments(self._mesh(index), corners)
+        mean, deviation = self._sampler.field._moments(self._mesh(index), corners)
         at_corners = mean + deviation * unit_fields[:, space.cell_dofs[:, : len(corners)]]
         if self._field_jumps:
             return at_corners.mean(axis=2)

@@ -53,7 +53,7 @@ def output_of(quantity: object, level: Discretisation, u: fem.Function) -> Outpu
 def point_weights(level: Discretisation, at: object) -> Floats:
     """The weights of the value at a point. Just outside a mesh, the value is extrapolated."""
     point, resolutions = _coordinates(level, at), level.resolutions
-    resolutions.meshes.require_inside(point, resolutions.mesh_level(level.number))
+    resolutions.meshes._require_inside(point, resolutions.mesh_level(level.number))
     cell, coordinates = level.source.locate(point)
     weights = np.zeros(level.basis.size)
     weights[level.dofs[level.basis.cell_dofs[cell]]] = level.basis.tabulate(coordinates)

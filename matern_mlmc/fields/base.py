@@ -44,7 +44,7 @@ class Sampler(ABC):
             raise InputError(f"the field must be a Matern, not {field!r}")
         self.resolutions, self.field = resolutions, field
         # Whether the field's error is smooth in the level, so that any can be asked for.
-        self.any_size = resolutions.meshes.any_size and not resolutions.by_degree
+        self.any_size = resolutions.meshes._any_size and not resolutions.by_degree
         self.warnings: Sequence[str] = ()
         self._couplings: dict[tuple[int, ...], Coupling] = {}
         self._directions: dict[tuple[int, ...], Floats] = {}
@@ -91,13 +91,13 @@ class Sampler(ABC):
     ) -> Iterator[tuple[int, list[Floats]]]:
         """For levels from fine to coarse, yield some samples: their number, and a batch a level."""
         coupling = self.prepare(levels)
-        if draws.remainder is None or (directions := self.order(levels, gradients)) is None:
+        if draws._remainder is None or (directions := self.order(levels, gradients)) is None:
             for normals in draws.normal_chunks(coupling.inputs, coupling.chunk):
                 yield len(normals), coupling.fields(normals)
             return
         # ξ + V (η − Vᵀ ξ) is standard normal for any orthonormal V, and has the points η along V.
         leading = draws.normal_chunks(len(directions), coupling.chunk)
-        rest = draws.remainder.normal_chunks(coupling.inputs, coupling.chunk)
+        rest = draws._remainder.normal_chunks(coupling.inputs, coupling.chunk)
         for points, normals in zip(leading, rest, strict=True):
             normals += (points - normals @ directions.T) @ directions
             yield len(normals), coupling.fields(np.ascontiguousarray(normals))

@@ -25,7 +25,7 @@ class CirculantSampler(Sampler):
         meshes = resolutions.meshes
         mesh = meshes[meshes.given_level]
         self._lower, self._extents = mesh.bounds[0], np.ptp(mesh.points, axis=0)
-        if meshes.curved or not math.isclose(mesh.volumes.sum(), self._extents.prod()):
+        if meshes._curved or not math.isclose(mesh.volumes.sum(), self._extents.prod()):
             raise InputError(
                 "circulant embedding needs a domain that is a box along the axes; "
                 'use sampler = "spde" or "kl"'

@@ -28,7 +28,7 @@ class Embedding:
     def __init__(self, field: Matern, cells: Ints, steps: Floats, least: Ints | int = 0) -> None:
         """The periodic grid has `least` points along each axis, or more."""
         self.cells, self._steps, self._smoothness = cells, steps, field.smoothness
-        ranges, gap = np.linalg.norm(field.axes(len(cells)), axis=1), 0.0
+        ranges, gap = np.linalg.norm(field._axes(len(cells)), axis=1), 0.0
         while True:
             # At least one more than twice, since the lags n and −n differ when the field is turned.
             sizes = np.maximum(2 * cells + np.ceil(gap * ranges / steps).clip(1), least)

@@ -42,7 +42,7 @@ class _OnSpaces:
         """The space, and for each of its unknowns one of our cells and which of its nodes."""
         if level not in self._spaces:
             ours = self._resolutions.space(level)
-            mesh = self._resolutions.meshes.originals.get(self._resolutions.mesh_level(level))
+            mesh = self._resolutions.meshes._originals.get(self._resolutions.mesh_level(level))
             if mesh is None or mesh.geometry.dofmaps[0].shape != ours.mesh.cells.shape:
                 mesh = Domain(ours.mesh).mesh  # theirs had to be split or straightened
             space = fem.functionspace(mesh, (self._family, ours.degree))
@@ -115,7 +115,9 @@ class FieldSampler(_OnSpaces):
     def _map(self, level: int) -> tuple[Ints, Floats, Floats]:
         if level not in self._maps:
             ours, (_, cells, nodes) = self._resolutions.space(level), self._placed(level)
-            mean, deviation = self._sampler.field.moments(self._resolutions.mesh(level), ours.nodes)
+            mean, deviation = self._sampler.field._moments(
+                self._resolutions.mesh(level), ours.nodes
+            )
             self._maps[level] = (
                 ours.cell_dofs[cells, nodes],
                 mean[cells, nodes],

@@ -102,12 +102,12 @@ class Expansion:
         """Find the modes. Return the variance that the first 1, 2, ... of them capture."""
         field, dimension = self.field, self._mesh.dimension
         if field.separable or self._exact:
-            axes = zip(field.scales(dimension), self._bounds[0], self._bounds[1], strict=True)
+            axes = zip(field._scales(dimension), self._bounds[0], self._bounds[1], strict=True)
             factors = [self._on_interval(*axis, count) for axis in axes]
             self.modes = eigenpairs.products(factors, count)
         else:
             rule = _rule(self._mesh, max(_POINTS_A_TERM * count, _FEWEST_POINTS))
-            self.modes = eigenpairs.nystrom(field.smoothness, field.axes(dimension), *rule, count)
+            self.modes = eigenpairs.nystrom(field.smoothness, field._axes(dimension), *rule, count)
         # Not at the rule's own points, where the modes are at their best.
         rng, mesh = np.random.default_rng(0), self._mesh
         points, weights = _rule(mesh, _PROBES, rng)

@@ -68,11 +68,11 @@ class Matern:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         number("smoothness", self.smoothness, least=_MIN_SMOOTHNESS)
-        self.data()
+        self._data()
         if flag("separable", self.separable) and np.any(self.angle):
             raise InputError("a separable field lies along the axes, and takes no angle")
 
-    def data(self) -> tuple[Datum, Datum]:
+    def _data(self) -> tuple[Datum, Datum]:
         """The mean and the spread, as they were given."""
         mean, deviation = self.conductivity_mean, self.conductivity_std
         if mean is None and deviation is None:
@@ -90,16 +90,16 @@ class Matern:
         )
 
     def _is_by_region(self) -> bool:
-        return any(isinstance(each.value, Mapping) for each in self.data())
+        return any(isinstance(each.value, Mapping) for each in self._data())
 
-    def moments(self, mesh: DomainMesh, coordinates: Floats) -> tuple[Floats, Floats]:
+    def _moments(self, mesh: DomainMesh, coordinates: Floats) -> tuple[Floats, Floats]:
         """Z's mean and standard deviation in each cell, at the same barycentric coordinates."""
         points = coordinates @ mesh.points[mesh.cells]
-        return self._of_z(*(each.in_cells(mesh, points) for each in self.data()))
+        return self._of_z(*(each.in_cells(mesh, points) for each in self._data()))
 
-    def moments_at(self, points: Floats) -> tuple[Floats, Floats]:
+    def _moments_at(self, points: Floats) -> tuple[Floats, Floats]:
         """Likewise at points (..., dimension), where there are no regions."""
-        return self._of_z(*(each.at(points) for each in self.data()))
+        return self._of_z(*(each.at(points) for each in self._data()))
 
     def _of_z(self, mean: Floats, spread: Floats) -> tuple[Floats, Floats]:
         if self.conductivity_mean is None:
@@ -107,14 +107,14 @@ class Matern:
         variance = 2 * np.log(np.hypot(1, spread / mean))
         return np.log(mean) - variance / 2, np.sqrt(variance)
 
-    def scales(self, dimension: int) -> Floats:
+    def _scales(self, dimension: int) -> Floats:
         """1/κ along each of the field's own axes."""
         if np.ndim(self.length) and np.size(self.length) != dimension:
             raise InputError(f"length must be one number or {dimension}, not {self.length}")
         lengths = np.broadcast_to(self.length, dimension)
         return lengths / CONVENTIONS[self.convention](self.smoothness)
 
-    def axes(self, dimension: int) -> Floats:
+    def _axes(self, dimension: int) -> Floats:
         """Columns along the field's own axes, each as long as its 1/κ."""
         angles = np.radians(np.atleast_1d(self.angle))
         if len(angles) not in ([1, 3] if dimension == 3 else [1]) or (dimension == 1 and angles[0]):
@@ -125,12 +125,12 @@ class Matern:
             cos, sin = math.cos(angle), math.sin(angle)
             rotation[:, plane] = rotation[:, plane] @ [[cos, -sin], [sin, cos]]
         rotation = rotation[:dimension, :dimension]
-        return rotation * self.scales(dimension)
+        return rotation * self._scales(dimension)
 
     def correlation(self, offsets: ArrayLike) -> Floats:
         """Between points that lie `offsets` apart, an array of shape (..., dimension)."""
         offsets = np.asarray(offsets, dtype=float)
-        scaled = offsets @ np.linalg.inv(self.axes(offsets.shape[-1])).T
+        scaled = offsets @ np.linalg.inv(self._axes(offsets.shape[-1])).T
         if self.separable:
             return correlation(self.smoothness, np.abs(scaled)).prod(axis=-1)
         return correlation(self.smoothness, np.linalg.norm(scaled, axis=-1))

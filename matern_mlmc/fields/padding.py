@@ -41,9 +41,9 @@ class PaddedMeshes:
     def for_field(
         cls, meshes: MeshHierarchy, field: Matern, width: float | None, *, graded: bool
     ) -> "PaddedMeshes":
-        scales = np.linalg.norm(field.axes(meshes.dimension), axis=1)  # along x, y and z
+        scales = np.linalg.norm(field._axes(meshes.dimension), axis=1)  # along x, y and z
         extent, warnings = np.ptp(meshes.bounds, axis=0).max(), []
-        if field.scales(meshes.dimension).min() < 1e-9 * extent:
+        if field._scales(meshes.dimension).min() < 1e-9 * extent:
             raise InputError(f"the length is too short for any mesh of a domain {extent:g} across")
         if width is None:
             # Finer levels may bulge beyond the coarsest one's outline, by less than half a cell.
@@ -71,7 +71,7 @@ class PaddedMeshes:
     def __getitem__(self, level: float) -> Mesh:
         if level not in self._padded:
             domain = self._meshes[level]
-            if self._meshes.is_nested(level):
+            if self._meshes._is_nested(level):
                 fine = refine(self[level - 1])
                 # Where two diagonals tie, rounding may have chosen another for the domain alone.
                 cells = np.concatenate([domain.cells, fine.cells[len(domain.cells) :]])

@@ -43,7 +43,7 @@ class Resolutions:
         return self._spaces[level]
 
     def expected_cells(self, level: float) -> float:
-        return self.meshes.expected_cells(self.mesh_level(level))
+        return self.meshes._expected_cells(self.mesh_level(level))
 
     def expected_unknowns(self, level: float) -> float:
         dimension = self.meshes.dimension
@@ -56,5 +56,5 @@ class Resolutions:
         return {
             place: place - 1
             for place in range(1, len(levels))
-            if self.by_degree or self.meshes.is_nested(levels[place] + 1)
+            if self.by_degree or self.meshes._is_nested(levels[place] + 1)
         }

@@ -44,7 +44,7 @@ class SpdeSampler(Sampler):
             )
         self.padded = PaddedMeshes.for_field(resolutions.meshes, field, padding, graded=graded)
         self._reference, self.compress = reference, compress
-        self._shape = field.smoothness, field.axes(resolutions.meshes.dimension)
+        self._shape = field.smoothness, field._axes(resolutions.meshes.dimension)
         self._spaces: dict[int, Space] = {}
         self._spdes: dict[tuple[int, SolverFactory], Spde] = {}
         self.warnings = self.padded.warnings

@@ -37,7 +37,7 @@ class Spde:
     def __init__(self, space: Space, kept: int, field: Matern, solvers: SolverFactory) -> None:
         nu, dimension = field.smoothness, space.mesh.dimension
         whole, fraction = exponent(field, dimension)
-        mass, operator = matrices(space, field.axes(dimension))
+        mass, operator = matrices(space, field._axes(dimension))
         weights, shifts = np.ones(1), np.zeros(1)
         if fraction:
             from matern_mlmc.fields.rational import partial_fractions  # slow to import
@@ -53,7 +53,7 @@ class Spde:
         self._mass = LinearMap(mass) if self._repeats else None
         # With η = 1 the variance would be Γ(ν) κ₁⋯κ_d / (Γ(ν + d/2) (4π)^(d/2)).
         ratio = math.exp(math.lgamma(nu + dimension / 2) - math.lgamma(nu))
-        volume = (4 * math.pi) ** (dimension / 2) * field.scales(dimension).prod()
+        volume = (4 * math.pi) ** (dimension / 2) * field._scales(dimension).prod()
         self._weights = weights * math.sqrt(ratio * volume)
 
     def __call__(self, noise: Floats) -> Floats:

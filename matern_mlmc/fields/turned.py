@@ -102,7 +102,7 @@ class TurnedField(ExactField):
         turns = np.tile(np.eye(dimension), (len(drawn), 1, 1))
         turns[:, 0, 0] = turns[:, 1, 1] = np.cos(angles)
         turns[:, 1, 0], turns[:, 0, 1] = np.sin(angles), -np.sin(angles)
-        axes = turns @ self.field.axes(dimension)
+        axes = turns @ self.field._axes(dimension)
         axes[:, :, 0] *= np.sqrt(drawn[:, :1])
         return np.linalg.inv(axes).swapaxes(1, 2)
 

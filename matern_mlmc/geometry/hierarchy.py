@@ -25,7 +25,6 @@ class MeshHierarchy:
     Attributes:
         dimension: 1, 2 or 3.
         max_level: the last level, or None if there is no last one.
-        any_size: whether levels need not be whole, since Gmsh meshes each on its own.
         given_level: the level of the user's finest mesh, or 0 if there is none.
     """
 
@@ -39,15 +38,15 @@ class MeshHierarchy:
     ) -> None:
         """After the `first` levels come the mesher's, or else uniform refinements."""
         self._meshes: dict[float, DomainMesh] = dict(enumerate(first))
-        self._mesher, self.any_size = mesher, mesher is not None
+        self._mesher, self._any_size = mesher, mesher is not None  # levels need not be whole
         self.dimension = first[0].dimension
         self.given_level = len(first) - 1
         self.max_level = None if endless else self.given_level
         self.warnings = tuple(warnings)
-        self.originals: dict[float, Any] = {}  # the DOLFINx meshes that levels came from
+        self._originals: dict[float, Any] = {}  # the DOLFINx meshes that levels came from
         volumes = [mesh.volumes.sum() for mesh in first[-2:]]
         differing = not endless and not math.isclose(volumes[0], volumes[-1])
-        self.curved = mesher.curved if mesher else differing  # whether finer levels fit it better
+        self._curved = mesher.curved if mesher else differing  # whether finer levels fit it better
 
     @classmethod
     def from_box(
@@ -120,7 +119,7 @@ class MeshHierarchy:
         hierarchy = cls(levels, endless=len(sources) == 1, warnings=warnings)
         for level, each in enumerate(sources, start=len(levels) - len(sources)):
             if not isinstance(each, str | os.PathLike):
-                hierarchy.originals[level] = from_dolfinx.parts(each)[0]
+                hierarchy._originals[level] = from_dolfinx.parts(each)[0]
         return hierarchy
 
     @classmethod
@@ -138,14 +137,14 @@ class MeshHierarchy:
         return vars(self) | {"_meshes": first, "originals": {}}
 
     def __getitem__(self, level: float) -> DomainMesh:
-        if (number if self.any_size else integer)("a level", level, least=0) not in self._meshes:
+        if (number if self._any_size else integer)("a level", level, least=0) not in self._meshes:
             if self.max_level is not None:
                 raise InputError(f"there is no level {level}; the last is {self.max_level}")
             mesh = self._mesher(level) if self._mesher else refine_domain(self[level - 1])
             self._meshes[level] = mesh
         return self._meshes[level]
 
-    def is_nested(self, level: float) -> bool:
+    def _is_nested(self, level: float) -> bool:
         """Whether a level is the uniform refinement of the one before."""
         return self._mesher is None and level > self.given_level
 
@@ -160,7 +159,7 @@ class MeshHierarchy:
         size = np.average((volumes / regular) ** (1 / self.dimension), weights=volumes)
         return float(size) / 2 ** max(level - self.given_level, 0)
 
-    def expected_cells(self, level: float) -> float:
+    def _expected_cells(self, level: float) -> float:
         """About how many cells a level has. This does not change once it is meshed."""
         beyond = max(level - self.given_level, 0)
         cells = len(self[min(level, self.given_level)].cells) * 2.0 ** (self.dimension * beyond)
@@ -173,13 +172,13 @@ class MeshHierarchy:
         corners = np.concatenate([self[level].bounds for level in range(self.given_level + 1)])
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
-    def require_inside(self, point: Floats, level: float) -> None:
+    def _require_inside(self, point: Floats, level: float) -> None:
         """A point of a curved domain may lie outside a mesh of it, but less so on each level."""
         for each in [level, *range(int(level) + 1, 3)] if self._mesher else [self.given_level]:
             depth = self[each].locate(point)[1].min() + 1e-7
             if depth >= 0:
                 return
-            if depth < -_CURVED_SLACK / 2**each * self.curved:
+            if depth < -_CURVED_SLACK / 2**each * self._curved:
                 raise InputError(f"the point {where(point)} is outside the domain")
 
 

@@ -38,7 +38,7 @@ from matern_mlmc.grids.solving import Solver
 from matern_mlmc.quantities import Quantity, Robin, Well
 from matern_mlmc.sampling.description import A_FUNCTION, describe
 from matern_mlmc.sampling.draws import Draws
-from matern_mlmc.sampling.model import Hints, Index, Warnings
+from matern_mlmc.sampling.model import FullHints, Index, Warnings
 from matern_mlmc.spatial import ByPosition
 
 DISCRETISATIONS = ["finite-volume", "finite-difference"]
@@ -112,7 +112,7 @@ class GridDiffusion:
         self.directions, self._quantities = box.dimension, flow.quantities
         self._coarsest = _coarsest(box.extents, options.get("coarsest_size"))
         self._warn = Warnings()
-        self._warn(*box.doubts(), *(x for datum in field.data() for x in datum.doubts()))
+        self._warn(*box.doubts(), *(x for datum in field._data() for x in datum.doubts()))
         solver, cycle = options.get("solver", "auto"), options.get("cycle", "V")
         self._solver = Solver(box.dimension, solver, cycle, self._warn)
         self._grid, self._moments = functools.cache(self._set_up), functools.cache(self._scaling)
@@ -123,13 +123,13 @@ class GridDiffusion:
         decay, details = self._field.decay, self._field.details
         layout = {"box": corners, "discretisation": kind, "cells": self._coarsest}
         description = describe("", {"field": field, **sampling, **layout, **flow.data()})
-        self.hints = Hints(
+        self.hints = FullHints(
             description=description,
             fully_described=A_FUNCTION not in description.values(),
             quantity_names=list(flow.quantities),
             trusted_level=self._trusted_level() if deviation else 0,
             order=min(field.smoothness + 1, 2.0) if deviation and decay is None else 2.0,
-            deterministic=field.data()[1].constant == 0,
+            deterministic=field._data()[1].constant == 0,
             prepare=self._prepare,
             decay=None if decay is None or not deviation else (deviation * decay).tolist(),
             details=lambda index: details,
@@ -198,9 +198,9 @@ class GridDiffusion:
     def _scaling(self, cells: Cells) -> list[Floats]:
         """The mean and standard deviation of Z / CORNERS, as columns."""
         field, points = self._field.field, self._box.lower[None]
-        if None in (datum.constant for datum in field.data()):
+        if None in (datum.constant for datum in field._data()):
             points = points + vertices(cells, self._box.extents)
-        return [each[:, None] / CORNERS for each in field.moments_at(points)]
+        return [each[:, None] / CORNERS for each in field._moments_at(points)]
 
     def _cells(self, index: Index) -> Cells:
         if len(index) != self.directions:
@@ -251,7 +251,7 @@ class GridDiffusion:
     def _trusted_level(self) -> int:
         """The first whose coarser partner has two cells across the field's range on each axis."""
         field = self._field.shortest
-        ranges = 1 / np.linalg.norm(np.linalg.inv(field.axes(self.directions)), axis=0)
+        ranges = 1 / np.linalg.norm(np.linalg.inv(field._axes(self.directions)), axis=0)
         ranges *= math.sqrt(8 * max(field.smoothness, 0.5))
         excess = (2 * self._box.extents / self._coarsest / ranges).max()
         return max(math.ceil(math.log2(excess) - 1e-9), 0) + 1

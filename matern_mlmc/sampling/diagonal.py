@@ -6,7 +6,7 @@ from dataclasses import replace
 from matern_mlmc.arrays import Floats
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.function import LevelFunction, as_model
-from matern_mlmc.sampling.model import Hints, Index, Model, directions_of, hints_of
+from matern_mlmc.sampling.model import FullHints, Index, Model, directions_of, hints_of
 
 
 def with_levels(source: Model | LevelFunction) -> Model:
@@ -21,7 +21,7 @@ class Diagonal:
         self._model = model
 
     @property
-    def hints(self) -> Hints:
+    def hints(self) -> FullHints:
         own, widen = hints_of(self._model), self._widen
         return replace(
             own,

@@ -14,7 +14,7 @@ class Draws(ABC):
 
     samples: int
     # If these draws come from a point set: pseudo-random ones, for inputs that matter little.
-    remainder: "Draws | None" = None
+    _remainder: "Draws | None" = None
 
     @abstractmethod
     def normal(self, count: int) -> Floats:

@@ -51,26 +51,29 @@ class Hints:
 
     # Builds what `evaluate` needs for some indices, so that this is timed apart from sampling.
     prepare: Callable[[Sequence[Index]], object] = lambda indices: None
-    order_inputs: Callable[[Sequence[Index]], object] = lambda indices: None  # likewise, for QMC
     decay: Sequence[float] | None = None  # the largest effect of each input, to build a lattice for
     setup_samples: float = 0.0  # `prepare` costs about as much as this many samples
     block_work: float | None = None  # the work of a block of samples that takes about 0.1 s
     # A forecast of the bytes in use once some indices, and all coarser ones, are sampled.
     memory: Callable[[Sequence[Index]], float] = lambda indices: 0.0
 
-    # By which a store recognises its problem: plain values, and a hash of each level's mesh. Unless
-    # they say everything, a few stored samples are computed again and compared as well.
+    # Plain values, by which a store recognises its problem. It also computes a few samples again.
     description: Mapping[str, object] = field(default_factory=dict)
-    fingerprint: Callable[[Index], str | None] = lambda index: None
-    fully_described: bool = False
+    cells: Callable[[Index], int | None] = lambda index: None  # for the report
+    warnings: Sequence[str] = ()  # read at the end too, so a list may grow during a run
 
-    # For the report.
-    cells: Callable[[Index], int | None] = lambda index: None
+
+@dataclass(frozen=True, kw_only=True)
+class FullHints(Hints):
+    """With what only the package's own models tell."""
+
+    order_inputs: Callable[[Sequence[Index]], object] = lambda indices: None  # `prepare` for QMC
+    fingerprint: Callable[[Index], str | None] = lambda index: None  # of a level's mesh
+    fully_described: bool = False  # by that and the description, so no sample is computed again
     solver: str | None = None
     details: Callable[[Index], Mapping[str, float]] = lambda index: {}
     # What the field's truncation at an index may change of a quantity, as a share of it.
     truncation: Callable[[Index], float] = lambda index: 0.0
-    warnings: Sequence[str] = ()  # read at the end too, so a list may grow during a run
 
 
 SOLVED_AGAIN = "Some solves failed, and were done again with a slower, robust solver."
@@ -87,5 +90,6 @@ def directions_of(model: Model) -> int:
     return integer("a model's directions", getattr(model, "directions", 1), least=1)
 
 
-def hints_of(model: Model) -> Hints:
-    return getattr(model, "hints", None) or Hints()
+def hints_of(model: Model) -> FullHints:
+    hints = getattr(model, "hints", None) or FullHints()
+    return hints if isinstance(hints, FullHints) else FullHints(**vars(hints))

@@ -39,11 +39,11 @@ class PointSet(ABC):
 
     @property
     @abstractmethod
-    def name(self) -> str:
+    def _name(self) -> str:
         """Tells this set from all others, in a store."""
 
     @abstractmethod
-    def randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
+    def _randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
         """Independent copies, in which each point is uniform on the cube."""
 
 
@@ -141,10 +141,10 @@ class Lattice(PointSet):
         return self.points
 
     @property
-    def name(self) -> str:
+    def _name(self) -> str:
         return f"lattice-{cache.digest(self._vector)[:8]}"
 
-    def randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
+    def _randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
         z = self._vector
         offsets = rng.integers(1 << BITS, size=(shifts, len(z)), dtype=np.uint64)
 
@@ -203,10 +203,10 @@ class Sobol(PointSet):
         return 1 << 30
 
     @property
-    def name(self) -> str:
+    def _name(self) -> str:
         return f"sobol-{self.dimensions}"
 
-    def randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
+    def _randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
         """Matoušek's linear scrambling and a digital shift. SciPy's own takes 12 ms for each copy,
         which is most of a short run with many terms."""
         origins = rng.integers(1 << BITS, size=(shifts, self.dimensions), dtype=np.uint64)

@@ -69,7 +69,7 @@ class Shifted(Independent):
 
     @property
     def name(self) -> str:
-        return f"{self.points.name}-{self.shifts}"
+        return f"{self.points._name}-{self.shifts}"
 
     @property
     def capacity(self) -> int:
@@ -103,7 +103,7 @@ type Scheme = Independent
 @functools.lru_cache(maxsize=64)
 def _copies(scheme: Shifted, seed: int, key: tuple[int, ...]) -> Randomised:
     stream = np.random.SeedSequence(seed, spawn_key=(*key, 0, 3))
-    return scheme.points.randomised(scheme.shifts, np.random.default_rng(stream))
+    return scheme.points._randomised(scheme.shifts, np.random.default_rng(stream))
 
 
 class _Mirrored(Draws):
@@ -127,6 +127,8 @@ class _Mirrored(Draws):
 class _FromPoints(Draws):
     """Each call takes the point set's next dimensions, and past the last, pseudo-random ones."""
 
+    _remainder: Draws
+
     def __init__(
         self,
         coordinates: Randomised,
@@ -137,7 +139,7 @@ class _FromPoints(Draws):
     ) -> None:
         self._coordinates, self._points, self._copies = coordinates, points, copies
         self._used, self._dimension = 0, left
-        self.samples, self.remainder, self._rest = len(points), rest, rest
+        self.samples, self._remainder = len(points), rest
 
     def normal(self, count: int) -> Floats:
         (whole,) = self.normal_chunks(count, self.samples)
@@ -145,7 +147,7 @@ class _FromPoints(Draws):
 
     def uniform(self, count: int) -> Floats:
         values = self._uniform(slice(None), self._take(count))
-        return np.hstack([values, self._rest.uniform(count - values.shape[1])])
+        return np.hstack([values, self._remainder.uniform(count - values.shape[1])])
 
     def normal_chunks(self, count: int, samples: int) -> Iterator[Floats]:
         from scipy.special import ndtri  # most of a worker's start, which Monte Carlo can spare
@@ -153,7 +155,9 @@ class _FromPoints(Draws):
         dimensions = self._take(count)
         spare = count - (dimensions.stop - dimensions.start)
         chunks = zip(
-            range(0, self.samples, samples), self._rest.normal_chunks(spare, samples), strict=True
+            range(0, self.samples, samples),
+            self._remainder.normal_chunks(spare, samples),
+            strict=True,
         )
         return (
             np.hstack([ndtri(self._uniform(slice(start, start + samples), dimensions)), rest])
