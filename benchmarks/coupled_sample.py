@@ -9,6 +9,7 @@ each level, found by trial. It is even lent the batched path's white noise kerne
 
 import argparse
 import math
+import sys
 import time
 
 import numpy as np
@@ -46,18 +47,22 @@ def seconds(call, at_least=0.1):
     return min(times)
 
 
-def fastest(build, run, unknowns, dimension):
-    best = math.inf, None, None
+def fastest(build, run, unknowns, dimension, behind):
+    """Those that fall far `behind` on a large level are not tried again, unless they scale well."""
+    best, times = (math.inf, None, None), {}
     for name, options in SOLVERS.items():
-        if unknowns <= TOO_LARGE.get(name, (math.inf, math.inf))[dimension - 2]:
+        if name not in behind and unknowns <= TOO_LARGE.get(name, (math.inf,) * 2)[dimension - 2]:
             solver = build(options)
-            best = min(best, (seconds(lambda solver=solver: run(solver)), name, solver))
+            times[name] = seconds(lambda solver=solver: run(solver))
+            best = min(best, (times[name], name, solver))
+    if unknowns > 3e4:
+        behind |= {name for name, x in times.items() if x > 2 * best[0]} - {"mumps", "cg/gamg"}
     return best[1:]
 
 
 class PlainLoop(mm.Diffusion):
     def __init__(self, meshes, field, **options):
-        self.chosen = {}
+        self.chosen, self._behind = {}, {"flow": set(), "field": set()}
         super().__init__(meshes, field, solver="petsc", **options)
         self._sampler.compress = False
 
@@ -69,6 +74,7 @@ class PlainLoop(mm.Diffusion):
             lambda path: path(values, 2),
             len(problem.start),
             mesh.topology.dim,
+            self._behind["flow"],
         )
         return path
 
@@ -80,8 +86,22 @@ class PlainLoop(mm.Diffusion):
             lambda solver: solver(loads),
             matrix.shape[0],
             self._sampler.resolutions.meshes.dimension,
+            self._behind["field"],
         )
         return [solver]
+
+
+def growth(model, cells):
+    """Levels are timed in turns, so that the machine's drift cancels."""
+
+    def once(level):
+        return seconds(lambda: model.evaluate([(level,), (level - 1,)], mm.RandomDraws(LANES)))
+
+    times = np.min([[*map(once, cells)] for _ in range(3)], axis=0)
+    logs = np.log10([[*cells.values()], times])
+    steps = ", ".join(f"{x:.1f}" for x in 10 ** (np.diff(logs[1]) / np.diff(logs[0])))
+    whole = 10 ** np.polyfit(*logs, 1)[0]
+    print(f"For 10 times the cells a sample costs {whole:.1f} times as much; by level, {steps}")
 
 
 def main(dimension, levels, coarsest_size, uniform):
@@ -94,14 +114,14 @@ def main(dimension, levels, coarsest_size, uniform):
     problem = {"dirichlet": 0, "source": 1, "quantities": {"q": mm.SquaredL2()}}
     problem |= {"padding": 0.5 if uniform else None, "graded_padding": not uniform}
     plain, batched = PlainLoop(meshes, field, **problem), mm.Diffusion(meshes, field, **problem)
-    rows = []
+    rows, large = [], {}
     for level in range(1, levels + 1):
         indices = [(level,), (level - 1,)]
         cells = len(batched._sampler.padded[level].cells)
         samples = LANES * max(1, 40_000 // cells)
         times = [
             seconds(lambda: model.evaluate(indices, mm.RandomDraws(samples)), 0.3) / samples  # noqa: B023
-            for _ in range(3 if cells < 200_000 else 1)
+            for _ in range(5 if cells < 10_000 else 3 if cells < 200_000 else 1)
             for model in (plain, batched)
         ]
         slow, fast = min(times[::2]), min(times[1::2])
@@ -112,7 +132,12 @@ def main(dimension, levels, coarsest_size, uniform):
             f"{fast * 1e6:,.1f}",
         )
         rows.append([str(level), *row, f"{slow / fast:.1f}"])
+        print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)
+        if cells >= 50_000:
+            large[level] = cells
     print(table(["level", "cells", "plain solver", "plain µs", "batched µs", "ratio"], rows))
+    if len(large) > 1:
+        growth(batched, large)
 
 
 if __name__ == "__main__":

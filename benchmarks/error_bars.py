@@ -98,12 +98,17 @@ def directions(method):
     return 2 if method.startswith("mi") else 1
 
 
+def large_blocks(method):
+    """A series' cost is only nominal, so these spare the overhead."""
+    return mm.Hints(block_work=1e12 if method in ("mc", "qmc") else 4e6)
+
+
 def study(case, method, seeds):
     """The realised RMSE over the requested one, the coverage, and the share of runs that warn."""
     make, truth, rmse = CASES[case]
     model = make(directions(method))
-    if isinstance(model, Series) and rmse < 0.01:  # its cost is only nominal: spare the overhead
-        model.hints = mm.Hints(block_work=1e12 if method in ("mc", "qmc") else 4e6)
+    if isinstance(model, Series) and rmse < 0.01:
+        model.hints = large_blocks(method)
     # A rare draw of the unbiased estimator could otherwise mesh for minutes.
     options = {"max_level": 5} if method == "unbiased" and not isinstance(model, Series) else {}
     results = [METHODS[method].run(model, rmse=rmse, seed=s, **options) for s in range(seeds)]
@@ -120,6 +125,7 @@ def degenerate(method, seeds):
     constant = mm.FunctionModel(lambda _, draws: np.full(draws.samples, 3.0), directions=count)
     exact = (run(constant, relative_rmse=0.01, seed=seed) for seed in range(seeds))
     zero = Series(count, lambda level: 0.01 * 4.0**-level, variance=0.1, mean=0)
+    zero.hints = large_blocks(method) if method in ("mc", "qmc") else zero.hints
     refused = (run(zero, relative_rmse=0.1, seed=seed) for seed in range(seeds))
     return (
         np.mean([x.converged and math.isclose(x["q"].mean, 3) and bool(x.warnings) for x in exact]),

@@ -14,7 +14,7 @@ _MATTERS = 0.1  # the share of the variance allowed from which a term's must be 
 SAMPLES_A_KURTOSIS = 10  # then it is known to about 30%
 _UNVARYING_SAMPLES = 512
 _POINTS_AN_EXCESS, _POINTS_FOR_A_TAIL = 100, 4096  # for a unit of excess kurtosis, and at most
-_HIGH_KURTOSIS = 100
+_HIGH_KURTOSIS, _HIGH_FOR_POINTS = 100, 30
 _HITS = 5  # beyond a threshold, for a difference to show how the mesh moves a tail
 
 
@@ -83,6 +83,17 @@ def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
                 f"{name!r} lies too far in the tail for these samples, so it and its error are "
                 "unreliable. Give it a tolerance of its own."
             )
+    yield from _heavy_tails(total)
+    effects = hints.truncation(total.finest) * np.abs(total.mean)
+    for q in np.flatnonzero(effects > np.where(np.isfinite(tolerance), tolerance, total.rmse)):
+        yield (
+            f"The field's truncation may change {names[q]!r} by about {effects[q]:.1g}, more than "
+            "its tolerance, and is not in its error. Keep more terms."
+        )
+
+
+def _heavy_tails(total: Sum) -> Iterator[str]:
+    names = total.names
     # A statistic's kurtosis is high by its nature, and matters once its variance is in doubt.
     slack = np.array([10 if name in total.tolerance.statistics else 1 for name in names])
     is_number = np.array([names.count(name) == 1 for name in names])  # a curve's tails are rare
@@ -92,6 +103,9 @@ def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
     # A fine level's few samples cannot show a kurtosis that the coarser differences have.
     kurtoses = np.concatenate([seen[:1], np.maximum.accumulate(seen[1:])])
     uncertain = kurtoses > np.maximum(_HIGH_KURTOSIS, slack * counts / 100)
+    if isinstance(total.runner.scheme, Shifted):  # it takes too few samples to show any tail
+        kurtoses = np.where(slack == 1, np.maximum(kurtoses, seen[0]), kurtoses)
+        uncertain |= (slack == 1) & (kurtoses > np.maximum(_HIGH_FOR_POINTS, counts / 10))
     matters = (total.shares * uncertain).sum(axis=0) > _MATTERS * total.rmse**2
     for q in np.flatnonzero(matters & above_rounding & is_number):
         worst = int(np.argmax(seen[:, q] >= (kurtoses * uncertain)[:, q].max()))
@@ -99,10 +113,4 @@ def warnings(total: Sum, tolerance: Floats) -> Iterator[str]:
             f"{names[q]!r} has a kurtosis of {seen[worst, q]:.0f} on {total.terms[worst]}: rare "
             "samples dominate its variance, so its standard error is uncertain. A tighter "
             "tolerance would show more of them."
-        )
-    effects = hints.truncation(total.finest) * np.abs(total.mean)
-    for q in np.flatnonzero(effects > np.where(np.isfinite(tolerance), tolerance, total.rmse)):
-        yield (
-            f"The field's truncation may change {names[q]!r} by about {effects[q]:.1g}, more than "
-            "its tolerance, and is not in its error. Keep more terms."
         )
