@@ -25,7 +25,7 @@ RUN python3 -m venv /opt/venv \
 
 # Numba keeps kernels by processor, and compiles anew on another, so any user may write the cache.
 RUN python -P /src/compile_kernels.py \
-    && rm -rf /src && chmod -R a+rwX /cache \
+    && rm -rf /src /cache/matern_mlmc/object-* && chmod -R a+rwX /cache \
     && useradd --create-home --uid 1000 matern \
     && install -d -o matern -g matern /data
 

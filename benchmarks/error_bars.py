@@ -111,7 +111,10 @@ def study(case, method, seeds):
         model.hints = large_blocks(method)
     # A rare draw of the unbiased estimator could otherwise mesh for minutes.
     options = {"max_level": 5} if method == "unbiased" and not isinstance(model, Series) else {}
-    results = [METHODS[method].run(model, rmse=rmse, seed=s, **options) for s in range(seeds)]
+    models = [model] * seeds
+    if (case, method) == ("short", "cmlmc"):  # each seed has fine meshes of its own, to be freed
+        models, options = (make(1) for _ in range(seeds)), {"max_level": 6}
+    results = [METHODS[method].run(x, rmse=rmse, seed=s, **options) for s, x in enumerate(models)]
     return (
         math.sqrt(np.mean([(x["q"].mean - truth) ** 2 for x in results])) / rmse,
         np.mean([x["q"].interval[0] <= truth <= x["q"].interval[1] for x in results]),

@@ -35,7 +35,7 @@ def fixed_solvers(matrices: Sequence[sp.csr_array]) -> list[Solve]:
     # One factorisation serves every sample, so it may cost as much as hundreds of them. But rows
     # this long are those of 3D, where even the analysis of a large matrix would be wasted.
     is_sparse = matrices[0].nnz < 8 * matrices[0].shape[0]
-    most = 8_000_000 if is_sparse and len(matrices) == 1 else 2_500_000
+    most = 10_000_000 if is_sparse and len(matrices) == 1 else 2_500_000
     if direct := _analyse(matrices[0], most, operations_an_entry=6000):
         return [partial(direct.substitute, direct.factorise(lower_entries(x))) for x in matrices]
     # Multigrid suits the least shifted matrix, and is quicker still on the others.
