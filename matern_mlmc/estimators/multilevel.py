@@ -11,7 +11,7 @@ from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 
 _WORTH_A_SKIP = 0.9  # a new base level must cut the remaining work to this share
-_SMALL = 1 / 16  # of a new level's cost
+_SMALL = 1 / 256  # of a new level's cost: samples this cheap are doubled on the chance
 
 
 class LadderRun(Run[Telescope]):
