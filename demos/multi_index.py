@@ -60,7 +60,7 @@ def costs(flow, method, tolerances, most):
 
 
 def main(full=False, fields=FIELDS):
-    tolerances, rates = 0.04 / 2.0 ** np.arange(9 if full else 4), {}
+    tolerances, works = 0.04 / 2.0 ** np.arange(9 if full else 4), {}
     for problem, field in itertools.product(PROBLEMS, fields) if full else [("G1", "F1")]:
         flow, rows = model(problem, field), []
         for method in METHODS:
@@ -68,13 +68,13 @@ def main(full=False, fields=FIELDS):
             last = np.log(found[-4:])
             grew = len(last) and np.ptp(last[:, 1]) > np.log(2)  # or the pilot was all of it
             rate = -1 / np.polyfit(*last.T, 1)[0] if grew else None
-            rates[problem, field, method] = rate
+            works[problem, field, method] = found[:, 1]
             cells = [f"{x:.1e}" for x in found[:, 1]] + ["-"] * (len(tolerances) - len(found))
             rows.append([method, *cells, figure(rate, ".2f")])
         print(f"\n{problem}, {field}: work for each relative RMSE, and r from the last four")
         print(table(["", *(f"{x:.1e}" for x in tolerances), "r"], rows))
         print(f"The paper's r for MIQMC: {PAPERS.get((problem, field), 'not given')}", flush=True)
-    return rates
+    return works
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import continuation_sde
 import higher_order
 import matplotlib.image
 import multi_index
+import numpy as np
 import own_equation
 import own_function
 import pytest
@@ -113,5 +114,8 @@ def test_the_msg_papers_problem():
 
 
 def test_miqmc_has_the_best_rate_on_a_smooth_field():
-    rates = {method: x for (_, _, method), x in multi_index.main().items()}
+    works = {method: x for (_, _, method), x in multi_index.main().items()}
+    # Against the tolerances, which halve. Loose ones are overshot, so the RMSEs reached bunch up.
+    rates = {method: 1 / np.polyfit(range(4), np.log2(x), 1)[0] for method, x in works.items()}
     assert rates["miqmc"] > 0.92 > rates["mimc"]
+    assert 4 * works.pop("miqmc")[-1] < min(x[-1] for x in works.values())
