@@ -1,0 +1,65 @@
+"""Programs and files from release 0.1.0, which every later release must serve."""
+
+import json
+import math
+import re
+import shutil
+
+import numpy as np
+import pytest
+from released import program, stored_runs
+from released.stored_runs import HERE, RUNS
+
+import matern_mlmc as mm
+
+RECORD = json.loads((HERE / "stores.json").read_text())
+
+
+def assert_agree(found, recorded):
+    """Two estimates may come from independent samples, and the program makes 28."""
+    for name, (mean, rmse) in recorded.items():
+        assert abs(found[name][0] - mean) <= 4 * math.hypot(found[name][1], rmse), name
+
+
+def assert_whole(store, name, stream=None):
+    found = stored_runs.contents(store, stream)
+    assert found.keys() == RECORD[name]["contents"].keys()
+    for term, shape_and_sum in RECORD[name]["contents"].items():
+        assert found[term] == pytest.approx(shape_and_sum, rel=1e-12)
+
+
+def test_the_released_program_runs_and_gives_its_answers(tmp_path):
+    assert_agree(program.main(tmp_path), json.loads((HERE / "program.json").read_text()))
+    used = set(re.findall(r"\bmm\.(\w+)", (HERE / "program.py").read_text()))
+    assert len(used) == 49
+    assert used <= set(mm.__all__)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_released_store_opens_whole_and_resumes(tmp_path, name):
+    store = shutil.copy(HERE / f"{name}.store", tmp_path)
+    assert_whole(store, name)
+    result = stored_runs.run(name, store)
+    assert result.converged
+    assert result.reused_samples >= 64
+    found = {q: (x.mean, x.rmse) for q, x in result.quantities.items()}
+    assert_agree(found, RECORD[name]["estimates"])
+
+
+def test_a_released_store_is_reported(tmp_path):
+    files = mm.write_report(shutil.copy(HERE / "mlmc.store", tmp_path), tmp_path / "report")
+    assert "yield" in next(file for file in files if file.name == "index.html").read_text()
+
+
+def test_a_released_result_opens_whole(tmp_path):
+    saved, result = (
+        json.loads((HERE / "result.json").read_text()),
+        mm.Result.load(HERE / "result.json"),
+    )
+    content = result.to_dict()
+    assert {key: content["maps"][key] for key in saved["maps"]} == saved.pop("maps")
+    assert {key: content[key] for key in saved} == saved
+    assert result.maps.points.shape == (len(result.maps.mean), 2)
+    assert np.ptp(result.maps.points, axis=0) == pytest.approx([20, 10])
+    names = {file.name for file in mm.write_report(HERE / "result.json", tmp_path)}
+    assert {"maps.png", "maps.vtu", "distributions.png"} <= names
