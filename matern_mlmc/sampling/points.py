@@ -5,6 +5,7 @@ import importlib.util
 import math
 import os
 import re
+import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -213,13 +214,16 @@ class Sobol(PointSet):
         images: list[Digits] = []  # of each leading digit: itself, and random ones after it
         columns: list[Digits] = []
 
+        growing = threading.Lock()  # threads share a scramble, whose digits must come in order
+
         def coordinates(points: Digits, copies: Digits, dimensions: slice) -> Digits:
-            while (known := len(columns)) < int(points.max()).bit_length():
-                digit = 1 << (BITS - 1 - known)
-                images.append(rng.integers(digit, 2 * digit, size=origins.shape, dtype=np.uint64))
-                plain = _sobol_column(self.dimensions, known)
-                parts = [x * (plain >> (BITS - 1 - i) & 1) for i, x in enumerate(images)]
-                columns.append(np.bitwise_xor.reduce(parts))
+            with growing:
+                while (known := len(columns)) < int(points.max()).bit_length():
+                    digit = 1 << (BITS - 1 - known)
+                    plain = _sobol_column(self.dimensions, known)
+                    images.append(rng.integers(digit, 2 * digit, origins.shape, np.uint64))
+                    parts = [x * (plain >> (BITS - 1 - i) & 1) for i, x in enumerate(images)]
+                    columns.append(np.bitwise_xor.reduce(parts))
             first, last = int(points.min()), int(points.max())
             low = (first ^ last).bit_length()  # the bits in which these points differ
             table = origins[None, :, dimensions]
