@@ -54,6 +54,7 @@ if TYPE_CHECKING:
     from matern_mlmc.runtime.samples import Samples as Samples
     from matern_mlmc.sampling.draws import Draws as Draws
     from matern_mlmc.sampling.draws import RandomDraws as RandomDraws
+    from matern_mlmc.sampling.draws import shared_draws as shared_draws
     from matern_mlmc.sampling.function import FunctionModel as FunctionModel
     from matern_mlmc.sampling.model import Hints as Hints
     from matern_mlmc.sampling.model import Model as Model
@@ -88,7 +89,7 @@ _MODULES = {
     "problem": ["Problem"],
     "quantities": ["Flux", "Mean", "Point", "Robin", "SquaredL2", "Well"],
     "runtime.samples": ["Samples"],
-    "sampling.draws": ["Draws", "RandomDraws"],
+    "sampling.draws": ["Draws", "RandomDraws", "shared_draws"],
     "sampling.function": ["FunctionModel"],
     "sampling.model": ["Hints", "Model"],
     "sampling.points": ["Lattice", "Sobol"],

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 type Entry = dict[str, NDArray[Any]]
 
 # Part of every key. Raise it when an entry's layout, or the way that it is computed, changes.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 KEPT_BYTES = 4e9  # of all objects; those that were used longest ago go first
 _APART = 1 << 18  # bytes, from which an object's array is stored as it is, and not copied
 

@@ -13,13 +13,16 @@ _MARKS = {
 }
 
 
-def decode(content: bytes) -> str:
-    """The text of a file that starts with an ASCII character, with Unix line ends."""
+def decode(content: bytes, errors: str = "strict") -> str:
+    """The text of a file that starts with an ASCII character, with Unix line ends.
+
+    `errors` is what becomes of bytes that are not UTF-8, as for `bytes.decode`.
+    """
     encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
     if encoding is None and 0 in content[:2]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
     try:
-        text = content.decode(encoding or "utf-8-sig")
+        text = content.decode(encoding) if encoding else content.decode("utf-8-sig", errors)
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from None

@@ -5,6 +5,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Any, cast
 
 
 class InputError(ValueError):
@@ -109,3 +110,12 @@ def known_options(options: Mapping[str, object], schema: type) -> None:
     for name in options:
         if name not in schema.__annotations__:
             raise unknown("option", name, schema.__annotations__)
+
+
+def copied[T](value: T) -> T:
+    """A copy of nested dicts, lists and arrays, so that the caller may go on changing theirs."""
+    if isinstance(value, Mapping):
+        return cast(T, {key: copied(item) for key, item in value.items()})
+    if type(value) in (list, tuple):
+        return cast(T, (list if isinstance(value, list) else tuple)(map(copied, cast(Any, value))))
+    return cast(Any, value).copy() if type(value).__name__ == "ndarray" else value

@@ -69,9 +69,9 @@ class Expression:
     def __post_init__(self) -> None:
         self(np.zeros((3, 0)))
 
-    def __call__(self, coordinates: Floats) -> Floats:
-        """The values at points given as (dimension, points)."""
-        names = dict(zip("xyz", coordinates, strict=False)) | _CONSTANTS
+    def __call__(self, coordinates: Floats, axes: str = "xyz") -> Floats:
+        """The values at points given as (dimension, points), with a row for each of the `axes`."""
+        names = dict(zip(axes, coordinates, strict=False)) | _CONSTANTS
         with np.errstate(all="ignore"):  # the caller reports where a value is not finite
             return _evaluate(self._parse(), names, 0) + np.zeros(coordinates.shape[1])
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from matern_mlmc.errors import InputError, sequence
+from matern_mlmc.errors import InputError, copied, sequence
 from matern_mlmc.quantities import Point, Quantity, Robin, Well
 from matern_mlmc.spatial import ByPosition, ByRegion, Datum
 
@@ -58,7 +58,8 @@ class Flow:
     def __post_init__(self) -> None:
         if not isinstance(self.quantities, Mapping):
             raise InputError(f"quantities must be a dict by name, not {self.quantities!r}")
-        object.__setattr__(self, "quantities", dict(self.quantities))
+        for name in ["quantities", "dirichlet", "neumann", "robin", "source"]:
+            object.__setattr__(self, name, copied(getattr(self, name)))
         object.__setattr__(self, "wells", sequence("wells", self.wells))
         self.conditions()
         if not all(isinstance(well, Well) for well in self.wells):

@@ -154,7 +154,9 @@ def _estimate(
             break
         runner.expect(seconds_to(runner, targets))
         runner.extend({t: min(count, 16 * runner.samples(t)) for t, count in targets.items()})
-    return Maps(mesh.points, mesh.cells, *_combine(runner, nodes, terms), bias, (*doubts,))
+    points = mesh.frame.for_user(mesh.points)
+    offset = mesh.frame.origin[points.shape[1] :]
+    return Maps(points, mesh.cells, *_combine(runner, nodes, terms), bias, (*doubts,), offset)
 
 
 def _bias(corrections: Floats) -> float:

@@ -19,6 +19,11 @@ def require_vtu(path: str | os.PathLike[str]) -> None:
     require_writable(path)
 
 
+def widest_axes(points: Floats, count: int) -> list[int]:
+    """The axes along which a section or a column lies."""
+    return sorted(np.argsort(-np.ptp(points, axis=0), kind="stable")[:count].tolist())
+
+
 def write_vtu(
     path: str | os.PathLike[str],
     points: Floats,
@@ -26,14 +31,16 @@ def write_vtu(
     at_points: Mapping[str, Floats],
     in_cells: Mapping[str, Floats],
 ) -> None:
+    """`points` have all three coordinates, whatever the cells' dimension."""
     import meshio  # slow to import
 
     require_vtu(path)
-    dimension, cells = points.shape[1], cells.copy()
-    inverted = np.linalg.det(points[cells[:, 1:]] - points[cells[:, :1]]) < 0
+    dimension, cells = cells.shape[1] - 1, cells.copy()
+    own = points[:, widest_axes(points, dimension)]
+    inverted = np.linalg.det(own[cells[:, 1:]] - own[cells[:, :1]]) < 0
     cells[inverted, :2] = cells[inverted, 1::-1]
     mesh = meshio.Mesh(
-        np.pad(points, [(0, 0), (0, 3 - dimension)]),
+        points,
         {_CELLS[dimension]: cells},
         point_data=dict(at_points),
         cell_data={name: [values] for name, values in in_cells.items()},

@@ -37,7 +37,7 @@ class Mean:
 
     def __post_init__(self) -> None:
         if isinstance(self.region, bool) or not isinstance(self.region, str | int | None):
-            object.__setattr__(self, "region", check_box(self.region))
+            object.__setattr__(self, "region", check_box(self.region, may_be_flat=True))
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError, about, number
 from matern_mlmc.expressions import Expression
+from matern_mlmc.geometry.frame import Frame, where
 from matern_mlmc.geometry.mesh import DomainMesh
-from matern_mlmc.geometry.validation import where
 
-# As in DOLFINx, a function takes an array of shape (dimension, points).
+# As in DOLFINx, a function takes an array (dimension, points). So that x[2] is always z, the
+# array has all three rows on a section or column that does not lie along the first axes.
 type ByPosition = float | str | Callable[[Floats], ArrayLike]
 type ByRegion = ByPosition | Mapping[str | int, ByPosition]
 
@@ -44,6 +45,12 @@ class Datum:
     def constant(self) -> float | None:
         return self.value if isinstance(self.value, float) else None
 
+    @property
+    def is_zero(self) -> bool:
+        if isinstance(self.value, Mapping):
+            return all(part.is_zero for part in self._parts().values())
+        return self.constant == 0
+
     def doubts(self) -> list[str]:
         if isinstance(self.value, Mapping):
             return [doubt for part in self._parts().values() for doubt in part.doubts()]
@@ -54,15 +61,19 @@ class Datum:
             "feature can be missed altogether, unseen by the error estimate. Draw it as a region."
         ]
 
-    def at(self, points: Floats) -> Floats:
-        """The values at points (..., dimension), of a datum that is not by region."""
+    def at(self, points: Floats, frame: Frame | None = None) -> Floats:
+        """The values at a mesh's points (..., dimension), of a datum that is not by region."""
         if isinstance(self.value, Mapping):
             raise InputError(f"{self.name} must be a number or an expression, not a table")
         if not callable(self.value):
             return np.full(points.shape[:-1], self.value)
-        flat = points.reshape(-1, points.shape[-1])
+        frame, own = frame or Frame.standard(points.shape[-1]), points.reshape(-1, points.shape[-1])
+        flat = frame.for_user(own)
         with about(self.name):
-            values = np.asarray(self.value(flat.T.copy()), dtype=float)
+            if isinstance(self.value, Expression):
+                values = self.value(own.T, frame.names)
+            else:
+                values = np.asarray(self.value(flat.T.copy()), dtype=float)
         if values.shape not in [(), (len(flat),)]:
             raise InputError(f"{self.name} must give one value for each point, x[:, i]")
         values = values + np.zeros(len(flat))
@@ -74,7 +85,7 @@ class Datum:
     def in_cells(self, mesh: DomainMesh, points: Floats, default: float | None = None) -> Floats:
         """The values at points (cells, count, dimension). A region within another overrides it."""
         if not isinstance(self.value, Mapping):
-            return self.at(points)
+            return self.at(points, mesh.frame)
         parts = self._parts()
         rest = parts.pop(ELSEWHERE, None if default is None else Datum(self.name, default))
         with about(self.name):
@@ -94,10 +105,10 @@ class Datum:
             part = rest if place < 0 else parts[keys[place]]
             if part is None:
                 raise InputError(
-                    f"{self.name} is not given at {where(mesh.centroids()[owner < 0][0])}; "
+                    f"{self.name} is not given at {mesh.where(mesh.centroids()[owner < 0][0])}; "
                     f'name that region too, or give "{ELSEWHERE}" for all others'
                 )
-            values[owner == place] = part.at(points[owner == place])
+            values[owner == place] = part.at(points[owner == place], mesh.frame)
         return values
 
     def _parts(self) -> dict[str | int, "Datum"]:

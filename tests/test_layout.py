@@ -8,7 +8,7 @@ import matern_mlmc as mm
 
 PACKAGE = Path(mm.__file__).parent
 BASICS = {"arrays", "cache", "child", "decoding", "errors", "launcher", "libraries", "text"}
-BASICS |= {"files", "paraview", "records"}
+BASICS |= {"files", "paraview", "records", "signature"}
 # What each part may import, beside the basics and what those parts may import.
 BELOW = {
     "__main__": {"cli"},

@@ -35,7 +35,23 @@ def test_the_released_program_runs_and_gives_its_answers(tmp_path):
     assert used <= set(mm.__all__)
 
 
-@pytest.mark.parametrize("name", RUNS)
+# Thin domains are meshed in another way now, and a grid's function cannot be checked by its values.
+SET_ASIDE = ["strip", "grid-with-function"]
+
+
+@pytest.mark.parametrize("name", SET_ASIDE)
+def test_released_samples_that_cannot_be_continued_stay_whole_beside_new_ones(tmp_path, name):
+    store = shutil.copy(HERE / f"{name}.store", tmp_path)
+    first, again = stored_runs.run(name, store), stored_runs.run(name, store)
+    assert first.reused_samples == 0 < again.reused_samples
+    assert (first.quantities, again.warnings) == (again.quantities, first.warnings[:-1])
+    assert "stay in it as 'v1-random'" in first.warnings[-1]
+    assert_whole(store, name, "v1-random")
+    found = {q: (x.mean, x.rmse) for q, x in first.quantities.items()}
+    assert_agree(found, RECORD[name]["estimates"])
+
+
+@pytest.mark.parametrize("name", [name for name in RUNS if name not in SET_ASIDE])
 def test_a_released_store_opens_whole_and_resumes(tmp_path, name):
     store = shutil.copy(HERE / f"{name}.store", tmp_path)
     assert_whole(store, name)

@@ -63,6 +63,18 @@ def _iterate_or_factorise(
     return solutions
 
 
+class _NoUnknowns:
+    """Stands for `Cholesky` where every node is fixed, as across a layer one cell thick."""
+
+    def factorise(self, values: Floats) -> Floats:
+        return values
+
+    def solve(self, values: Floats, loads: Floats) -> Floats:
+        return loads
+
+    substitute = solve
+
+
 class VaryingSolver:
     """Solves A x = b where each sample has its own lower triangle, on the pattern of `typical`.
 
@@ -70,7 +82,9 @@ class VaryingSolver:
     """
 
     def __init__(self, typical: sp.csr_array, components: Ints | None = None) -> None:
-        self._direct = _analyse(typical, max_entries=300_000, operations_an_entry=400)
+        self._direct: Cholesky | _NoUnknowns | None = _NoUnknowns()
+        if typical.shape[0]:
+            self._direct = _analyse(typical, max_entries=300_000, operations_an_entry=400)
         if not self._direct:
             self._multigrid = Multigrid(typical, components)
 

@@ -49,4 +49,8 @@ def seconds_to(runner: Runner, targets: Mapping[Term, float]) -> float:
         samples = max(target - runner.samples(term), 0)
         samples /= min(runner.workers, max(samples / SMALLEST_BLOCK, 1))
         seconds += samples * each(term) + entry_cost(runner, term, each)
+        if runner.hints.deterministic and term not in runner.tallies:
+            # Its samples are copies of one, so only the last set-up says what the next will take.
+            last = max(runner.tallies, key=runner.work)
+            seconds += runner.setup_seconds[last] * runner.work(term) / runner.work(last)
     return seconds

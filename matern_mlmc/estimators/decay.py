@@ -7,7 +7,14 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats, Mask
 from matern_mlmc.estimators.index_sets import below, moved
-from matern_mlmc.estimators.trends import RATE_ASSUMED, SLOW, TREND_SAMPLES, Trend, likely_size
+from matern_mlmc.estimators.trends import (
+    RATE_ASSUMED,
+    SLOW,
+    TREND_SAMPLES,
+    Trend,
+    likely_size,
+    uncoupled,
+)
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.sampling.model import Index
 
@@ -110,6 +117,13 @@ class Decay:
         whole = sizes * np.where((places == self._top)[..., None], tails, 1).prod(axis=1)
         inner = [index for index in members if any(index)]
         return np.maximum(whole[1:].sum(axis=0) - self.at(inner)[0].sum(axis=0), 0)
+
+    def uncoupled(self, names: Sequence[str], trusted_level: int) -> Iterator[str]:
+        """Along any axis. The level counts from the origin's."""
+        origin = min(self._known)
+        for i, top in enumerate(self._top.tolist()):
+            line = [self._known[moved(origin, i, level)] for level in range(1, top)]
+            yield from uncoupled(line, trusted_level, self._known[origin], names)
 
     def doubts(self, names: Sequence[str], matters: Mask) -> Iterator[str]:
         if min(self._top) == 2:

@@ -12,7 +12,7 @@ from matern_mlmc.errors import InputError, integer, known_options
 from matern_mlmc.estimators.costs import seconds_to
 from matern_mlmc.estimators.limits import Limits
 from matern_mlmc.estimators.result import FORMAT_VERSION, Progress
-from matern_mlmc.estimators.trends import fit_decay
+from matern_mlmc.estimators.trends import fit_decay, uncoupled
 from matern_mlmc.records import for_json
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner, Tally
@@ -154,6 +154,8 @@ def _check(runner: Runner, summed: Sequence[Term], samples: int | None) -> Check
     times = np.array([tally.seconds / tally.samples for tally in tallies])
     quantities = {name: _quantity(tallies, q) for q, name in enumerate(runner.quantity_names)}
     warnings = runner.warnings
+    values, *differences = (tally.total for tally in tallies)
+    warnings += uncoupled(differences, runner.hints.trusted_level, values, runner.quantity_names)
     for name, quantity in quantities.items():
         for level, statistics in enumerate(quantity.levels):
             if statistics.telescoping > 1:

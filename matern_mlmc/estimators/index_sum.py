@@ -62,4 +62,6 @@ class IndexSum(Sum):
 
     def doubts(self) -> Iterator[str]:
         matters = self.bias > np.maximum(0.01 * self.rmse, 1e-9 * np.abs(self.mean))
-        return self.decay.doubts(self.names, matters)
+        yield from self.decay.doubts(self.names, matters)
+        trusted = self.runner.hints.trusted_level - self._terms.base
+        yield from self.decay.uncoupled(self.runner.quantity_names, trusted)

@@ -3,6 +3,8 @@
 import os
 from dataclasses import dataclass
 
+import numpy as np
+
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.paraview import write_vtu
@@ -14,6 +16,9 @@ class Maps:
     """Values at the `points` of a simplex mesh, in the user's coordinates.
 
     Attributes:
+        points: a column for each dimension. A section or column that does not lie along the first
+            axes has all three, so that z is always the third.
+        offset: the other coordinates, as the z of a plan that is not at zero.
         standard_error: of the mean. That of `std` is of like size.
         bias: of the mean, as a root mean square over the domain.
     """
@@ -25,12 +30,13 @@ class Maps:
     standard_error: Floats
     bias: float
     warnings: tuple[str, ...] = ()
+    offset: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         shapes = {each.shape for each in (self.mean, self.std, self.standard_error)}
         if not (
             self.points.ndim == self.cells.ndim == 2
-            and 1 <= self.points.shape[1] == self.cells.shape[1] - 1 <= 3
+            and 1 <= self.cells.shape[1] - 1 <= self.points.shape[1] <= 3 - len(self.offset)
             and shapes == {self.points.shape[:1]}
             and 0 <= self.cells.min() <= self.cells.max() < len(self.points)
         ):
@@ -39,7 +45,8 @@ class Maps:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a `.vtu` file for ParaView."""
         values = {"mean": self.mean, "std": self.std, "standard_error": self.standard_error}
-        write_vtu(path, self.points, self.cells, values, {})
+        points = np.hstack([self.points, np.tile(self.offset, (len(self.points), 1))])
+        write_vtu(path, np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), self.cells, values, {})
 
     def notes(self) -> list[str]:
         return [

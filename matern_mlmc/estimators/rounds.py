@@ -207,6 +207,8 @@ class RoundsSum(Sum):
     def doubts(self) -> Iterator[str]:
         names, varies = self.names, self.rmse > 1e-9 * np.abs(self.mean)
         yield from self.decay.doubts(names, varies)
+        trusted = self.runner.hints.trusted_level - self._rounds.terms.base
+        yield from self.decay.uncoupled(self.runner.quantity_names, trusted)
         for q in np.flatnonzero(varies & (self.bias > 0.1 * self.rmse)):
             yield (
                 f"Only indices that {self._rounds.terms.cause} can be drawn, so {names[q]!r} has a "

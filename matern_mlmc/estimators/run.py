@@ -116,7 +116,7 @@ class Run[S: Sum](ABC):
         if self._confirm(total, tolerance):
             return None
         if total.bias_known:
-            return ""
+            return self._runner.hints.unrefined or ""
         top = self._limits.max_level
         return f"The bias is unknown: level {top:g} is the finest that {self._limits.cause}."
 

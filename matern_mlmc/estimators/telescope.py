@@ -10,7 +10,7 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.estimators.costs import cost_to
 from matern_mlmc.estimators.sums import BASE_SAMPLES, LEVEL_SAMPLES, Cost, Sum, Targets
 from matern_mlmc.estimators.tolerance import Tolerance
-from matern_mlmc.estimators.trends import RATE_ASSUMED, Rates, Trend
+from matern_mlmc.estimators.trends import RATE_ASSUMED, Rates, Trend, uncoupled
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 
@@ -137,8 +137,15 @@ class Telescope(Sum):
     def doubts(self) -> Iterator[str]:
         if len(self.pairs) == 1:
             yield RATE_ASSUMED
+        yield from uncoupled(
+            [*map(self.moments, self.pairs)],
+            self.runner.hints.trusted_level,
+            self.moments(self.terms[0]),
+            self.runner.quantity_names,
+            np.array([*map(span, self.pairs)], float),
+        )
         for q, trend in enumerate(self.trends):
-            matters = self.bias[q] > max(0.01 * self.rmse[q], 1e-11 * abs(self.mean[q]))
+            matters = self.bias[q] > max(0.01 * self.rmse[q], 1e-8 * abs(self.mean[q]))
             if matters and not trend.converging:
                 yield (
                     f"{self.names[q]!r} barely converges with the level, if at "

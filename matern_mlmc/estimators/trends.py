@@ -5,7 +5,7 @@ The bias of level l falls as 2^(−αl), the variance of its error as 2^(−βl)
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +22,9 @@ _CLEAR = 2.5  # standard errors, from which a mean is told from zero
 _PREDICTION_ERROR = 0.5  # relative, of a mean predicted from the level before
 SLOW = 0.5  # a slower rate is believed only on clear evidence
 _AFTER_CANCELLING = 0.75  # first order, less the time that the means take to start falling again
+_STALLED = 0.7  # β is surely below this only where the levels are not coupled, or hardly converge
+_NOTICEABLE = 0.01  # of a quantity's standard deviation
+_ROUNDING = 1e-6  # of its mean: what an iterative solver may leave
 _SLOWEST, _FASTEST = 0.1, 40
 RATE_ASSUMED = "With only two levels the rate of convergence is assumed: the bias is uncertain."
 
@@ -111,7 +114,7 @@ class Trend:
     ) -> "Trend":
         """`order` is the most that α can be in theory. `gains` scale the variances of the means.
         `spans` are each difference's two levels."""
-        cap, known = order or math.inf, known or Rates()
+        cap, known = float(order or math.inf), known or Rates()
         spans = _whole(len(differences)) if spans is None else spans
         counts = np.array([each.count for each in differences])
         signed = np.array([each.mean[quantity] for each in differences])
@@ -157,11 +160,39 @@ class Trend:
         biases = _likely_sizes(means / shapes(alpha), errors / shapes(alpha))
         fastest = known.alpha or max(fastest, alpha)
         bias = max(biases[-2 if clear[-2:].any() or order else -3 :])
-        return cls(alpha, fastest, beta, variances, bias)
+        return cls(float(alpha), float(fastest), float(beta), variances, bias)
 
     @property
     def converging(self) -> bool:
         return self.alpha >= SLOW
+
+
+def uncoupled(
+    differences: Sequence[Moments],
+    trusted_level: int,
+    values: Moments,
+    names: Sequence[str],
+    spans: Floats | None = None,
+) -> Iterator[str]:
+    """A warning for each of the first quantities whose finest corrections keep their variance.
+
+    Until the levels resolve the problem, variances may well grow, so those are left out. `values`
+    are the quantities' own moments.
+    """
+    spans = _whole(len(differences)) if spans is None else spans
+    used = [i for i in range(len(differences)) if spans[i, 1] >= trusted_level - 1][-_WINDOW:]
+    for q, name in enumerate(names if len(used) > 1 else ()):
+        variances = np.array([differences[i].variance[q] for i in used])
+        kurtosis = np.nanmax([3.0, *(differences[i].kurtosis[q] for i in used)])
+        noise = np.sqrt([(kurtosis - 1) / differences[i].count for i in used])
+        beta, error = fit_decay(variances, noise, spans=spans[used], power=2)
+        least = max(_NOTICEABLE**2 * values.variance[q], (_ROUNDING * values.mean[q]) ** 2)
+        if variances[-1] > least and beta + 2 * error < _STALLED:
+            yield (
+                f"The variance of the corrections to {name!r} does not fall with the level, so "
+                "finer levels cost as much as in plain Monte Carlo. Do all levels of a sample get "
+                "the same realisation? A field that is sampled on each level by itself does not."
+            )
 
 
 def _cancelling(means: Floats, errors: Floats, levels: Floats) -> bool:

@@ -37,7 +37,7 @@ def batched_path(problem: Discrete, typical: Floats, *, definite: bool) -> Batch
         values = (system.entries @ k + system.constant_entries)[inner]
         return sp.csr_array((values, *pattern[::-1]), shape=(len(free), len(free)))
 
-    if not definite:
+    if not definite and len(free):
         uneven = matrix(typical + np.sin(np.arange(len(typical))))
         if np.abs((uneven - uneven.T).data).max(initial=0) > 1e-12 * abs(uneven).max():
             raise NotBatchable("its matrix is not symmetric")

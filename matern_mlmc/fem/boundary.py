@@ -17,7 +17,6 @@ from matern_mlmc.fem.discretisation import Discretisation
 from matern_mlmc.fem.outputs import Output
 from matern_mlmc.flow import HEADS_CLASH, Conditions, Key, no_flow, not_unique
 from matern_mlmc.geometry.mesh import DomainMesh, among, label_facets
-from matern_mlmc.geometry.validation import where
 from matern_mlmc.spatial import Datum
 
 
@@ -35,7 +34,14 @@ class Boundary:
         anchors = []
         for key, inflow in conditions.inflows.items():
             facets = mesh.boundary(key)
-            self._outflows.append((key, facets, -self._coefficient(inflow, facets)))
+            flow_in = self._coefficient(inflow, facets)
+            if not (flow_in.x.array.any() or among(facets, mesh.outline).all()):
+                raise InputError(
+                    f"the boundary {key!r} lies inside the domain, where a neumann value is a "
+                    "source along it, and 0 is no barrier. Draw a wall as a thin slot in the "
+                    "outline, or as a thin region of low conductivity. For no source, omit it"
+                )
+            self._outflows.append((key, facets, -flow_in))
         for key, data in conditions.leaks.items():
             facets = mesh.boundary(key)
             conductance, head = (self._coefficient(each, facets) for each in data)
@@ -80,7 +86,7 @@ class Boundary:
     def _coefficient(self, datum: Datum, facets: Ints) -> fem.Function:
         self._level.warn(*datum.doubts())
         function, dofs = fem.Function(self._level.space), self._level.facet_dofs(facets)
-        function.x.array[dofs] = datum.at(self._points[dofs])
+        function.x.array[dofs] = datum.at(self._points[dofs], self._level.source.frame)
         return function
 
     def _fix(self, parts: Mapping[Key | None, tuple[Ints, Datum]]) -> list[fem.DirichletBC]:
@@ -93,7 +99,8 @@ class Boundary:
         values = np.empty(dofs.shape)
         for place, (_, datum) in enumerate(parts.values()):
             level.warn(*datum.doubts())
-            values[owners == place] = datum.at(self._points[dofs[owners == place]])
+            points = self._points[dofs[owners == place]]
+            values[owners == place] = datum.at(points, level.source.frame)
         close = 1e-9 * np.abs(values).max(initial=0)
         _, first, labels = np.unique(label_facets(facets), return_index=True, return_inverse=True)
         for clash in np.flatnonzero((np.abs(values - values[first][labels]) > close).any(axis=1))[
@@ -132,6 +139,6 @@ def _require_a_head_on_each_part(mesh: DomainMesh, facets: Ints) -> None:
     _, parts = connected_components(graph, directed=False)
     for node in np.flatnonzero(~np.isin(parts, parts[facets]))[:1]:
         raise InputError(
-            f"the part of the domain at {where(mesh.points[node])} has no Dirichlet boundary, "
+            f"the part of the domain at {mesh.where(mesh.points[node])} has no Dirichlet boundary, "
             "so the solution there is not unique"
         )

@@ -59,16 +59,13 @@ class Diffusion(FieldModel):
             raise InputError(f"the field must be a Matern, not {field!r}")
         if not isinstance(meshes, MeshHierarchy):
             raise InputError(f"meshes must be a MeshHierarchy, not {meshes!r}")
-        self._flow = Flow(meshes.dimension, quantities, dirichlet, neumann, robin, source, wells)
-        super().__init__(meshes, field, **options)
+        flow = Flow(meshes.dimension, quantities, dirichlet, neumann, robin, source, wells)
+        super().__init__(meshes, field, flow, **options)
 
     def _data(self) -> dict[str, object]:
-        return self._flow.data()
-
-    def _is_plain(self) -> bool:
-        return type(self) is Diffusion  # a subclass may state another equation
+        return self._statement.data()
 
     def _discrete(self, level: "Discretisation") -> "Discrete":
         from matern_mlmc.fem.weak_form import flow_equation
 
-        return flow_equation(self._flow, level)
+        return flow_equation(self._statement, level)

@@ -29,12 +29,13 @@ class Discretisation:
         # Beside linear elements, one value at each centroid is as accurate as they are.
         self.field = fem.Function(self.broken(self.degree if self.degree > 1 else 0), name="Z")
         self._subdomains: dict[str, list[tuple[int, Ints]]] = {"dx": [], "ds": []}
+        self.branching: dict[tuple[str, int], str | int | None] = {}  # boundaries, by their measure
 
     def facets(self, boundary: str | int | None) -> Ints:
         return self.source.outline if boundary is None else self.source.boundary(boundary)
 
-    def cells_and_sides(self, facets: Ints) -> tuple[Ints, Ints]:
-        cells, sides = self.source.facet_cells(facets)
+    def in_dolfinx(self, cells: Ints, sides: Ints) -> tuple[Ints, Ints]:
+        """DOLFINx's numbers of some of our cells, and of one facet within each."""
         # An interval's facets are numbered as its vertices, and not as those opposite.
         return self.domain.cell_numbers[cells], 1 - sides if self.source.dimension == 1 else sides
 
@@ -45,7 +46,11 @@ class Discretisation:
         return self.dofs[self.basis.cell_dofs[cells[:, None], on_side[sides]]]
 
     def facet_measure(self, facets: Ints) -> ufl.Measure:
-        return self.measure("ds", np.column_stack(self.cells_and_sides(facets)).ravel())
+        """For integrands that are the same on both sides of a facet."""
+        return self.side_measure(*self.source.facet_cells(facets))
+
+    def side_measure(self, cells: Ints, sides: Ints) -> ufl.Measure:
+        return self.measure("ds", np.column_stack(self.in_dolfinx(cells, sides)).ravel())
 
     def measure(self, kind: str, entities: Ints) -> ufl.Measure:
         known = self._subdomains[kind]

@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients, extract_type
-from ufl.classes import CompoundDerivative
+from ufl.classes import CompoundDerivative, FacetNormal
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError, about
@@ -102,7 +102,7 @@ class Discrete:
                 outputs[name] = replace(output, form=output.form and _with_rule(output.form, level))
         start, free = _starting_point(u, equation.bcs)
         load = np.zeros_like(start) if load is None else load
-        options = equation.petsc_options or {}
+        options = dict(equation.petsc_options or {})
         if not (equation.random is None or callable(equation.random)):
             raise InputError(f"random must be a function of draws, not {equation.random!r}")
         bcs, random = [*equation.bcs], equation.random
@@ -124,6 +124,13 @@ def _residual(form: object, u: fem.Function) -> ufl.Form:
 
 def _with_rule(form: ufl.Form, level: Discretisation) -> ufl.Form:
     """Fix the quadrature of the integrals with the field, so that both paths use the same."""
+    for integral in form.integrals():
+        name = level.branching.get((integral.integral_type(), integral.subdomain_id()))
+        if name is not None and extract_type(integral, FacetNormal):
+            raise InputError(
+                f"the boundary {name!r} branches inside the domain, so its normal has no one "
+                "direction. Name the region that it points out of, as in level.ds(boundary, side)"
+            )
     for derivative in extract_type(form, CompoundDerivative):
         if level.field in extract_coefficients(derivative):
             raise InputError("it differentiates the field, which is discontinuous between cells")

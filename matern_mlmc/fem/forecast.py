@@ -1,7 +1,7 @@
 """The cost and the rate of convergence of levels that have not been set up yet."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from matern_mlmc.fields.base import Sampler
 
@@ -20,7 +20,8 @@ class Forecast:
         self._batched = batched
         self._resolutions, self._field = sampler.resolutions, sampler.field
         self._meshes, self._dimension = self._resolutions.meshes, self._resolutions.meshes.dimension
-        self._burden = sampler.burden
+        sampler.burden(0)  # which pads level 0, so that a trial with no variance finds any fault
+        self._burden = sampler.burden if self._field._is_random() else lambda level: (0.0, 0.0)
 
     def _cells(self, level: int, power: float, field: float) -> float:
         """With the field's share, and each weighted by a power of its unknowns."""
@@ -49,22 +50,23 @@ class Forecast:
         if self._resolutions.by_degree:
             return None
         order = 2.0 if self._meshes._curved else 2.0 * self._resolutions.degree(0)
-        if self._field._data()[1].constant != 0:
+        if self._field._is_random():
             order = min(order, self._field.smoothness + 1)
         if last := self._meshes.max_level:  # the user's meshes need not halve their size
             growth = self._meshes._expected_cells(last) / self._meshes._expected_cells(last - 1)
             order *= math.log2(growth) / self._dimension
         return order
 
-    def trusted_level(self) -> int:
+    def trusted_level(self, warn: Callable[[str], None]) -> int:
         """The first level whose coarse partner has two nodes across the field's shortest range.
 
         On coarser ones most of the field's variance is missing, and they agree with each other
-        only in that. It is never coarser than a single mesh that the user gave.
+        only in that. It is never coarser than a single mesh that the user gave, or than a thin
+        domain needs.
         """
         resolutions, meshes = self._resolutions, self._meshes
-        least = meshes.given_level if meshes.max_level is None and not resolutions.by_degree else 0
-        if self._field._data()[1].constant == 0:
+        least = 0 if resolutions.by_degree else meshes._resolving_level(warn)
+        if not self._field._is_random():
             return least
         reach = math.sqrt(8 * max(self._field.smoothness, 0.5))
         reach *= self._field._scales(self._dimension).min()

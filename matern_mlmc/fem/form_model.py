@@ -29,11 +29,10 @@ class FormModel(FieldModel):
     ) -> None:
         if not callable(equation):
             raise InputError(f"the equation must be a function of a level, not {equation!r}")
-        self._equation = equation
-        super().__init__(meshes, field, **options)
+        super().__init__(meshes, field, equation, **options)
 
     def _discrete(self, level: Discretisation) -> Discrete:
-        return Discrete.of(self._equation(Level(level)), level)
+        return Discrete.of(self._statement(Level(level)), level)
 
     def _data(self) -> dict[str, object]:
-        return {"equation": self._equation}
+        return {"equation": self._statement}

@@ -1,5 +1,8 @@
 """One level of a hierarchy, as an equation is written on it."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import matern_mlmc.libraries  # noqa: F401
 
 import numpy as np
@@ -7,8 +10,9 @@ import ufl
 from dolfinx import fem
 
 from matern_mlmc.arrays import Ints
-from matern_mlmc.errors import InputError
+from matern_mlmc.errors import InputError, about
 from matern_mlmc.fem.discretisation import Discretisation, nodes_of
+from matern_mlmc.fem.sides import cells_behind, cells_in
 from matern_mlmc.spatial import ByPosition, ByRegion, Datum
 
 
@@ -17,7 +21,8 @@ class Level:
 
     Attributes:
         number: the level. With `cmlmc` it need not be whole.
-        mesh: the DOLFINx mesh, in the user's coordinates.
+        mesh: the DOLFINx mesh, in the user's coordinates. On a section in x and z, its two are
+            those.
         degree: of the elements.
         space: continuous Lagrange elements of that degree.
         field: Z, a coefficient that is filled for each sample.
@@ -38,9 +43,23 @@ class Level:
             "dx", np.sort(self._inner.domain.cell_numbers[self._inner.source.region(region)])
         )
 
-    def ds(self, boundary: str | int | None = None) -> ufl.Measure:
-        """The measure of a boundary, or of the whole outline."""
-        return self._inner.facet_measure(self._inner.facets(boundary))
+    def ds(self, boundary: str | int | None = None, side: str | int | None = None) -> ufl.Measure:
+        """The measure of a boundary, or of the whole outline.
+
+        A boundary inside the domain is seen from one side, which `FacetNormal` points away from:
+        from the region `side`, if that is given. Otherwise the normal points out of a closed
+        boundary, and across an open one up the axis that it is most nearly at right angles to.
+        """
+        mesh, facets = self._inner.source, self._inner.facets(boundary)
+        if side is not None:
+            region = mesh.region(side)
+            with about(f"the region {side!r} is no side of {boundary or 'the outline'!r}"):
+                return self._inner.side_measure(*cells_in(mesh, facets, region))
+        cells, sides, branches = cells_behind(mesh, facets)
+        measure = self._inner.side_measure(cells, sides)
+        if branches:
+            self._inner.branching[measure.integral_type(), measure.subdomain_id()] = boundary
+        return measure
 
     def data(self, value: ByRegion, name: str = "the data") -> fem.Constant | fem.Function:
         """A coefficient from a number, an expression or function of position, or a dict by region.
@@ -65,30 +84,54 @@ class Level:
     ) -> fem.DirichletBC:
         """Fix the solution on a boundary, or on the whole outline.
 
-        `space` is the solution's, if that is not `level.space`. A vector takes a list.
+        `space` is the solution's if that is not `level.space`, or a subspace of it such as
+        `W.sub(0)`. A vector or a mixed space takes a list, with a value for each component.
         """
+        if space is None:
+            space = value.function_space if isinstance(value, fem.Function) else self.space
+        top, facets = self.mesh.topology.dim, self.facets(boundary)
         if not isinstance(value, fem.Function):
-            function = fem.Function(space or self.space)
-            nodes = self._boundary_dofs(function.function_space, boundary)
-            points = function.function_space.tabulate_dof_coordinates()[nodes]
-            columns = function.x.array.reshape(-1, function.function_space.dofmap.index_map_bs)
-            parts = list(value) if isinstance(value, list | tuple) else [value] * columns.shape[1]
-            if len(parts) != columns.shape[1]:
-                raise InputError(f"a Dirichlet value needs {columns.shape[1]} components")
-            for i, part in enumerate(parts):
-                datum = Datum("a Dirichlet value", part)
-                columns[nodes, i] = datum.at(points[:, : self._inner.source.dimension])
-            value = function
-        return fem.dirichletbc(value, self._boundary_dofs(value.function_space, boundary))
+            value = self._on_boundary(
+                value, space.collapse()[0] if space.component() else space, facets
+            )
+        if not space.component():
+            dofs = fem.locate_dofs_topological(value.function_space, top - 1, facets)
+            return fem.dirichletbc(value, dofs)
+        both = fem.locate_dofs_topological((space, value.function_space), top - 1, facets)
+        return fem.dirichletbc(value, both, space)
+
+    def _on_boundary(self, value: object, space: fem.FunctionSpace, facets: Ints) -> fem.Function:
+        """A function that has these values, one for each component, on these facets."""
+        function, components = fem.Function(space), [*_scalar_parts(space)]
+        values: list[Any] = [value] * len(components)
+        if isinstance(value, list | tuple | np.ndarray):
+            values = [*value]
+        if len(values) != len(components):
+            raise InputError(f"a Dirichlet value needs {len(components)} components")
+        source, dimension = self._inner.source, self._inner.source.dimension
+        for part, component in zip(values, components, strict=True):
+            own = component.collapse()[0] if component.component() else component
+            dofs, nodes = fem.locate_dofs_topological((component, own), dimension - 1, facets)
+            points = own.tabulate_dof_coordinates()[nodes, :dimension]
+            function.x.array[dofs] = Datum("a Dirichlet value", part).at(points, source.frame)
+        return function
 
     def facets(self, boundary: str | int | None = None) -> Ints:
         """DOLFINx's numbers of a boundary's facets, for `locate_dofs_topological`."""
         top = self.mesh.topology.dim
         self.mesh.topology.create_connectivity(top, top - 1)
         self.mesh.topology.create_connectivity(top - 1, top)
-        cells, sides = self._inner.cells_and_sides(self._inner.facets(boundary))
+        cells, sides = self._inner.in_dolfinx(
+            *self._inner.source.facet_cells(self._inner.facets(boundary))
+        )
         numbers = self.mesh.topology.connectivity(top, top - 1).array.reshape(-1, top + 1)
         return np.unique(numbers[cells, sides])
 
-    def _boundary_dofs(self, space: fem.FunctionSpace, boundary: str | int | None) -> Ints:
-        return fem.locate_dofs_topological(space, self.mesh.topology.dim - 1, self.facets(boundary))
+
+def _scalar_parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    if not space.num_sub_spaces and space.value_shape:
+        raise InputError("on elements such as Raviart-Thomas ones, give the value as a Function")
+    if not space.num_sub_spaces:
+        yield space
+    for place in range(space.num_sub_spaces):
+        yield from _scalar_parts(space.sub(place))

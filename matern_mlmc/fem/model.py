@@ -5,7 +5,7 @@ DOLFINx is imported only when a level has to be set up, and not if the cache has
 
 import functools
 import math
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -23,12 +23,14 @@ from matern_mlmc.fem.batched_path import BatchedPath
 from matern_mlmc.fem.forecast import Forecast
 from matern_mlmc.fem.level_solver import LevelSolver
 from matern_mlmc.fields.choice import FieldOptions, chosen, make_sampler
+from matern_mlmc.fields.expanded import KarhunenLoeveSampler
 from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.geometry.mesh import DomainMesh
-from matern_mlmc.sampling.description import A_FUNCTION, describe
-from matern_mlmc.sampling.draws import Draws, shared
+from matern_mlmc.sampling.built_model import BuiltModel
+from matern_mlmc.sampling.description import describe
+from matern_mlmc.sampling.draws import Draws, shared_draws
 from matern_mlmc.sampling.model import SOLVED_AGAIN, FullHints, Index, Warnings
 
 if TYPE_CHECKING:
@@ -41,15 +43,7 @@ class ModelOptions(FieldOptions, total=False):
     solver: str | None
 
 
-def _rebuild(kind: type["FieldModel"], state: dict[str, Any], *recipe: Any) -> "FieldModel":
-    meshes, field, options = recipe
-    model = object.__new__(kind)
-    vars(model).update(state)
-    FieldModel.__init__(model, meshes, field, **options)
-    return model
-
-
-class FieldModel(ABC):
+class FieldModel(BuiltModel):
     """Each level is set up when it is first needed; level 0 at once, so that errors come early.
 
     Attributes:
@@ -60,10 +54,18 @@ class FieldModel(ABC):
     _always_definite = False  # whether the equation is known to be linear and positive definite
 
     def __init__(
-        self, meshes: MeshHierarchy, field: Matern | None, **options: Unpack[ModelOptions]
+        self,
+        meshes: MeshHierarchy,
+        field: Matern | None,
+        statement: object,
+        **options: Unpack[ModelOptions],
     ) -> None:
+        """`statement` is what a subclass states its equation from."""
         known_options(options, ModelOptions)
-        self._recipe = dict(vars(self)), meshes, field, options
+        self._build_from(meshes, field, statement, options)
+
+    def _build(self, *recipe: Any) -> None:
+        meshes, field, self._statement, options = recipe
         solver = options.get("solver")
         self._solver = None if solver is None else choice("solver", solver, ["batched", "petsc"])
         reference = self._petsc_solvers if self._solver == "petsc" else None
@@ -77,13 +79,15 @@ class FieldModel(ABC):
                 "Raising the degree leaves curved boundaries straight, an error not reported."
             )
         self.why_not_batched: str | None = None
+        self._found_definite = False  # on the first level that has unknowns
         self._levels: dict[int, LevelSolver] = {}
+        self._solved: dict[tuple[int, bool], Floats] = {}  # if nothing is random
         self._robust_paths: dict[int, PlainPath] = {}
         description = describe("", {"field": field, "sampler": chosen(options), **self._data()})
         description |= {"degree": resolutions.degree(0), "by_degree": resolutions.by_degree}
-        self._described = A_FUNCTION not in description.values()
         with alone():
             self._set_up(0)
+        self._is_random = field._is_random() or self._levels[0].has_own_randomness
         # Z's largest. The first call of a kernel also loads Numba, which is so counted as set-up.
         first = self._levels[0]
         above = first.scale(np.ones((1, first.scale.shape[1], LANES)))[0, :, 0]
@@ -92,15 +96,15 @@ class FieldModel(ABC):
         decay = self._sampler.decay if self._deviation else None
         self.hints = FullHints(
             description=description,
-            fully_described=self._described,
+            unrefined=None if resolutions.by_degree else meshes._unrefined,
             fingerprint=self._fingerprint,
             quantity_names=self._levels[0].quantity_names,
             max_level=resolutions.max_level,
-            trusted_level=self._forecast.trusted_level(),
+            trusted_level=self._forecast.trusted_level(self._warn),
             order=self._forecast.order(),
             attainable=float if self._sampler.any_size else math.ceil,
             coarsest_size=None if resolutions.by_degree else meshes.size(0),
-            deterministic=field._data()[1].constant == 0 and not self._levels[0].has_own_randomness,
+            deterministic=not self._is_random,
             prepare=self._prepare,
             order_inputs=self._order_inputs,
             decay=None if decay is None else (self._deviation * decay).tolist(),
@@ -121,18 +125,16 @@ class FieldModel(ABC):
     def _data(self) -> dict[str, object]:
         """All that states the equation and its quantities."""
 
-    def _is_plain(self) -> bool:
-        """Whether `_data` tells its equation from all others, so that the cache may keep levels."""
-        return False
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """A worker gets what the model was made from, and sets up its own levels."""
-        return _rebuild, (type(self), *self._recipe)
+    def _is_revised(self) -> bool:
+        return isinstance(self._sampler, KarhunenLoeveSampler) or not self._is_random
 
     def work(self, indices: Sequence[Index]) -> float:
         return self._forecast.work([level for (level,) in indices])
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        return self._values(indices, draws)
+
+    def _values(self, indices: Sequence[Index], draws: Draws) -> Floats:
         return np.stack(self._sample(indices, draws, nodal=False), axis=1)
 
     def _solutions(self, indices: Sequence[Index], draws: Draws) -> list[Floats]:
@@ -140,10 +142,10 @@ class FieldModel(ABC):
 
     def _sample(self, indices: Sequence[Index], draws: Draws, *, nodal: bool) -> list[Floats]:
         levels = self._prepare(indices)
-        solvers = [self._levels[level] for level in levels]
-        own = [
-            x.path.draw(same) for x, same in zip(solvers, shared(draws, len(levels)), strict=True)
-        ]
+        if not self._is_random:
+            return [np.tile(self._solve_once(x, nodal), (draws.samples, 1)) for (x,) in indices]
+        solvers, copies = [self._levels[x] for x in levels], shared_draws(draws, len(levels))
+        own = [solver.path.draw(same) for solver, same in zip(solvers, copies, strict=True)]
         chunks: list[list[Floats]] = [[] for _ in levels]
         done = 0
         with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
@@ -152,6 +154,15 @@ class FieldModel(ABC):
                 for solver, z, random, results in zip(solvers, fields, own, chunks, strict=True):
                     results.append(solver(z, random, rows, self._last_resort, nodal=nodal))
         return [np.concatenate(chunks[levels.index(level)]) for (level,) in indices]
+
+    def _solve_once(self, level: int, nodal: bool) -> Floats:
+        if (level, nodal) not in self._solved:
+            solver = self._levels[level]
+            with alone(), np.errstate(all="ignore"):
+                zero = np.zeros((1, solver.scale.shape[1], LANES))
+                values = solver(zero, [], range(1), self._last_resort, nodal=nodal)
+            self._solved[level, nodal] = values
+        return self._solved[level, nodal]
 
     def _mesh(self, index: Index) -> DomainMesh:
         return self._sampler.resolutions.mesh(*index)
@@ -191,6 +202,8 @@ class FieldModel(ABC):
 
     def _order_inputs(self, indices: Sequence[Index]) -> None:
         levels = self._prepare(indices)
+        if not self._is_random:
+            return
         with alone(), np.errstate(all="ignore"):
             keys = [*map(self._key, levels)]
             key = cache.digest(*keys) if all(keys) else None
@@ -203,7 +216,8 @@ class FieldModel(ABC):
 
     def _fingerprint(self, index: Index) -> str:
         mesh = self._sampler.resolutions.mesh(*index)
-        return cache.digest(self._sampler.fingerprint(*index), *mesh.to_entry().values())
+        axes = () if mesh.frame.is_standard else mesh.frame.axes
+        return cache.digest(self._sampler.fingerprint(*index), *mesh.arrays().values(), *axes)
 
     def _prepare(self, indices: Sequence[Index]) -> list[int]:
         """Set up the levels and their coupling, and return them from fine to coarse."""
@@ -211,14 +225,16 @@ class FieldModel(ABC):
         with alone():
             for level in levels:
                 if level not in self._levels:
+                    self._require_unchanged()
                     with about(f"level {level}"):
                         self._set_up(level)
-            self._sampler.prepare(levels)
+            if self._is_random:
+                self._sampler.prepare(levels)
         return levels
 
     def _key(self, level: int) -> str | None:
         """A hash of all that a level's batched path depends on, where that can be told."""
-        if not (self._is_plain() and self._described) or self._solver == "petsc":
+        if not self._is_plain or self._solver == "petsc":
             return None
         resolutions = self._sampler.resolutions
         mesh = resolutions.mesh(level).to_entry().values()
@@ -227,14 +243,14 @@ class FieldModel(ABC):
         )
 
     def _set_up(self, number: int) -> None:
-        level = cache.kept("level", self._key(number), functools.partial(self._build, number))
+        level = cache.kept("level", self._key(number), functools.partial(self._build_level, number))
         if level.quantity_names != self._levels.get(0, level).quantity_names:
             raise InputError("the quantities must be the same on every level")
         self._solver = "batched" if isinstance(level.path, BatchedPath) else "petsc"
         self._warn(*level.warnings)
         self._levels[number] = level
 
-    def _build(self, number: int) -> LevelSolver:
+    def _build_level(self, number: int) -> LevelSolver:
         from matern_mlmc.fem.discretisation import Discretisation
 
         level = Discretisation(number, self._sampler.resolutions, warnings := Warnings())
@@ -257,9 +273,11 @@ class FieldModel(ABC):
         from matern_mlmc.fem.plain_path import PlainPath
 
         if self._solver != "petsc":
-            known = self._always_definite or bool(self._levels)
+            known = self._always_definite or self._found_definite
             try:
-                return batched_path(problem, typical, definite=known)
+                path = batched_path(problem, typical, definite=known)
+                self._found_definite |= bool(len(problem.free))
+                return path
             except NotBatchable as reason:
                 if self._solver == "batched":
                     raise InputError(f"the equation cannot be batched: {reason}") from None

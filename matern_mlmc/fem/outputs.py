@@ -1,5 +1,6 @@
 """Quantities in the terms of the solver paths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import matern_mlmc.libraries  # noqa: F401
@@ -12,7 +13,7 @@ from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
 from matern_mlmc.fem.discretisation import Discretisation
 from matern_mlmc.fem.level import Level
-from matern_mlmc.geometry.validation import where
+from matern_mlmc.geometry.frame import where
 from matern_mlmc.quantities import Mean, Point, SquaredL2
 from matern_mlmc.supermesh.clipping import clip_all
 
@@ -50,9 +51,9 @@ def output_of(quantity: object, level: Discretisation, u: fem.Function) -> Outpu
     )
 
 
-def point_weights(level: Discretisation, at: object) -> Floats:
+def point_weights(level: Discretisation, at: Sequence[float]) -> Floats:
     """The weights of the value at a point. Just outside a mesh, the value is extrapolated."""
-    point, resolutions = _coordinates(level, at), level.resolutions
+    point, resolutions = level.source.frame.from_user(at), level.resolutions
     resolutions.meshes._require_inside(point, resolutions.mesh_level(level.number))
     cell, coordinates = level.source.locate(point)
     weights = np.zeros(level.basis.size)
@@ -60,10 +61,10 @@ def point_weights(level: Discretisation, at: object) -> Floats:
     return weights
 
 
-def _box_weights(level: Discretisation, *corners: object) -> Floats:
+def _box_weights(level: Discretisation, *corners: Sequence[float]) -> Floats:
     """The weights of the mean over a box's part of the domain. Cells are cut exactly."""
     mesh, basis = level.source, level.basis
-    lower, upper = (_coordinates(level, corner) for corner in corners)
+    lower, upper = mesh.frame.box_from_user(*corners)
     depths = np.hstack([mesh.points - lower, upper - mesh.points])  # inside each side
     depths /= np.ptp(mesh.points, axis=0).max()
     near = np.flatnonzero((depths > 0)[mesh.cells].any(axis=1).all(axis=1))
@@ -77,12 +78,7 @@ def _box_weights(level: Discretisation, *corners: object) -> Floats:
     volumes = shares * mesh.volumes[cells]
     np.add.at(weights, level.dofs[basis.cell_dofs[cells]], integrals * volumes[:, None])
     if volumes.sum() <= 0:
-        raise InputError(f"the box from {where(lower)} to {where(upper)} is outside the domain")
+        raise InputError(
+            f"the box from {where(corners[0])} to {where(corners[1])} is outside the domain"
+        )
     return weights / volumes.sum()
-
-
-def _coordinates(level: Discretisation, point: object) -> Floats:
-    coordinates, dimension = np.asarray(point), level.source.dimension
-    if len(coordinates) != dimension:
-        raise InputError(f"{point} must have {dimension} coordinates, as the domain")
-    return coordinates

@@ -16,6 +16,8 @@ from matern_mlmc.fields.matern import correlation
 DENSE_POINTS = 3000  # beyond this the covariance matrix is never held whole
 _BLOCK = 1 << 22  # its entries in hand at once
 _ROUNDING = 1e-13  # of the largest eigenvalue
+_REPEATED = 1e-6  # eigenvalues that differ by this share count as one that is repeated
+_SPARE = 8  # modes beyond the last, which may share its eigenvalue
 _LOG_RANGE, _TABLE = (-35.0, 7.0), 1 << 16
 
 
@@ -26,6 +28,22 @@ class Modes:
     eigenvalues: Floats
     at: Callable[[Floats, int], Floats]
     factors: tuple[tuple["Modes", Ints], ...] = ()  # of products: an axis's modes, and each term's
+
+
+def settled(values: Floats, vectors: Floats) -> Floats:
+    """Choose among the eigenvectors (columns) of descending eigenvalues as every machine does.
+
+    LAPACK's signs, and its basis for a repeated eigenvalue, depend on the processor's rounding.
+    Here each is turned to face fixed vectors. The columns may be scaled by their values' roots.
+    """
+    apart = -np.diff(values) > _REPEATED * values[1:] + _ROUNDING * values[0]
+    groups = np.split(np.arange(len(values)), np.flatnonzero(apart) + 1)
+    probes = np.random.default_rng(0).standard_normal((max(map(len, groups)), len(vectors)))
+    result = np.empty_like(vectors)
+    for group in groups:
+        turn, triangle = np.linalg.qr((probes[: len(group)] @ vectors[:, group]).T)
+        result[:, group] = vectors[:, group] @ (turn * np.where(triangle.diagonal() < 0, -1, 1))
+    return result
 
 
 def nystrom(smoothness: float, axes: Floats, points: Floats, weights: Floats, count: int) -> Modes:
@@ -47,7 +65,7 @@ def nystrom(smoothness: float, axes: Floats, points: Floats, weights: Floats, co
         if len(nodes) <= DENSE_POINTS:
             matrix = roots * _correlations(nodes, nodes, _table(smoothness)) * roots.T
             values, vectors = scipy.linalg.eigh(
-                matrix, subset_by_index=[len(nodes) - count, len(nodes) - 1]
+                matrix, subset_by_index=[max(len(nodes) - count - _SPARE, 0), len(nodes) - 1]
             )
         else:  # subspace iteration from random vectors, with a few to spare
             image = np.random.default_rng(0).standard_normal((len(nodes), count + count // 4 + 10))
@@ -56,8 +74,9 @@ def nystrom(smoothness: float, axes: Floats, points: Floats, weights: Floats, co
                 image = roots * times(nodes, roots * basis)
             values, vectors = scipy.linalg.eigh(basis.T @ image)
             vectors = basis @ vectors
-        kept = np.flatnonzero(values > _ROUNDING * values[-1])[::-1][:count]
-        return {"values": values[kept], "columns": roots * vectors[:, kept] / np.sqrt(values[kept])}
+        kept = np.flatnonzero(values > _ROUNDING * values[-1])[::-1]
+        modes = settled(values[kept], vectors[:, kept] / np.sqrt(values[kept]))
+        return {"values": values[kept][:count], "columns": roots * modes[:, :count]}
 
     entry = cache.cached("modes", cache.digest(smoothness, nodes, weights, count), make)
     return Modes(
@@ -94,7 +113,9 @@ def products(factors: list[Modes], count: int) -> Modes:
         old = np.arange(len(values)).repeat(reach)
         new = np.concatenate([np.arange(each) for each in reach])
         values = values[old] * factor.eigenvalues[new]
-        best = np.argsort(-values, kind="stable")[:count]
+        best = np.argsort(-values.astype(np.float32), kind="stable")[
+            :count
+        ]  # ties keep their order
         values, picks = values[best], np.column_stack([picks[old], new])[best]
 
     def at(points: Floats, n: int) -> Floats:

@@ -1,5 +1,6 @@
 """The field, and white noise, for use in other FEniCSx programs."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
@@ -15,20 +16,33 @@ from matern_mlmc.assembly.space import Space
 from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
 from matern_mlmc.errors import InputError, integer, known_options, sequence
 from matern_mlmc.fields.choice import FieldOptions, make_sampler
+from matern_mlmc.fields.expanded import KarhunenLoeveSampler
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.noise import Noise
 from matern_mlmc.fields.padding import PaddedMeshes
 from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.sampling.draws import Draws, RandomDraws
+from matern_mlmc.signature import Signed
 
 
-class _OnSpaces:
+class _OnSpaces(Signed):
     """DOLFINx spaces for a hierarchy's levels, on the user's own meshes where there are such."""
 
-    def __init__(self, resolutions: Resolutions, family: str) -> None:
-        self._resolutions, self._family = resolutions, family
+    def __init__(self, resolutions: Resolutions, family: str, *recipe: Any) -> None:
+        """`recipe` is a subclass's arguments, and then its keywords."""
+        self._resolutions, self._family, self._recipe = resolutions, family, recipe
         self._spaces: dict[int, tuple[fem.FunctionSpace, Ints, Ints]] = {}
+
+    def _made_of(self) -> object:
+        originals = self._resolutions.meshes._originals.values()
+        return self._recipe, [(mesh.geometry.x, mesh.geometry.dofmaps[0]) for mesh in originals]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        if self._resolutions.meshes._originals:
+            raise InputError("its values are in the order of a DOLFINx mesh, which cannot be sent")
+        *arguments, keywords = self._recipe
+        return functools.partial(type(self), **keywords), (*arguments,)
 
     def space(self, level: int | None = None) -> fem.FunctionSpace:
         """The space of a level's samples. By default, that on the mesh that was given."""
@@ -81,10 +95,15 @@ class FieldSampler(_OnSpaces):
         known_options(options, FieldOptions)
         self._sampler = make_sampler(meshes, field, options)
         resolutions = self._sampler.resolutions
-        super().__init__(resolutions, "DG" if field._is_by_region() else "Lagrange")
+        super().__init__(
+            resolutions, "DG" if field._is_by_region() else "Lagrange", meshes, field, options
+        )
         self.warnings = (*meshes.warnings, *self._sampler.warnings)
         self.details = self._sampler.details  # of a level, such as the variance that is captured
         self._maps: dict[int, tuple[Ints, Floats, Floats]] = {}
+
+    def _is_revised(self) -> bool:
+        return isinstance(self._sampler, KarhunenLoeveSampler)
 
     def samples(
         self, count: int, levels: int | Sequence[int] | None = None, *, seed: int = 0
@@ -130,7 +149,8 @@ class WhiteNoise(_OnSpaces):
     """White noise on the domain, as load vectors ⟨Ẇ, φᵢ⟩ whose covariance is the mass matrix."""
 
     def __init__(self, meshes: MeshHierarchy, *, degree: int = 1, refinement: str = "h") -> None:
-        super().__init__(Resolutions(meshes, degree, refinement), "Lagrange")
+        options = {"degree": degree, "refinement": refinement}
+        super().__init__(Resolutions(meshes, degree, refinement), "Lagrange", meshes, options)
         # Levels differ along a curved boundary, so they are coupled within a common box.
         self._padded = PaddedMeshes(meshes, np.full(meshes.dimension, meshes.size(0)), 2.0)
         self._noises: dict[tuple[int, ...], Noise] = {}

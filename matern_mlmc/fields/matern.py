@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, choice, flag, number, vector
+from matern_mlmc.errors import InputError, choice, copied, flag, number, vector
 from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.spatial import ByRegion, Datum
 
@@ -65,6 +65,8 @@ class Matern:
             "angle": one_or_more(self.angle)("angle", self.angle),
             "convention": choice("convention", self.convention, CONVENTIONS),
         }
+        moments = ["variance", "mean", "conductivity_mean", "conductivity_std"]
+        checked |= {name: copied(getattr(self, name)) for name in moments}
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         number("smoothness", self.smoothness, least=_MIN_SMOOTHNESS)
@@ -88,6 +90,10 @@ class Matern:
             Datum("conductivity_mean", mean, math.exp(-_MAX_MEAN), math.exp(_MAX_MEAN)),
             Datum("conductivity_std", deviation, 0, math.exp(_MAX_MEAN)),
         )
+
+    def _is_random(self) -> bool:
+        """False if its spread is given as zero everywhere."""
+        return not self._data()[1].is_zero
 
     def _is_by_region(self) -> bool:
         return any(isinstance(each.value, Mapping) for each in self._data())

@@ -26,6 +26,7 @@ type Map = Callable[..., Floats]  # from (samples, inputs) to (samples, vertices
 _DENSE_VERTICES = 750  # up to which a factor of the covariance is faster than an embedding
 _DENSE_ENTRIES = 500_000  # likewise the matrix of a separable expansion, than one axis at a time
 _PROBE = {1: 64, 2: 32, 3: 8}  # the cells across a grid whose padding is like any finer one's
+_WHOLE_RUN = 16  # the eigenvectors that are kept are a multiple of this
 _IN_HAND = 1 << 19  # normals that are transformed at once
 
 
@@ -83,9 +84,12 @@ class ExactField(GridField):
             return embedding.inputs, lambda z: embedding(z).reshape(len(z), -1)
         offsets, places = lags(cells, self._extents)
         values, vectors = np.linalg.eigh(self.field.correlation(offsets)[places])
-        kept = np.flatnonzero(values > ROUNDING / 10)[::-1]
-        factor = np.ascontiguousarray((vectors[:, kept] * np.sqrt(values[kept])).T)
-        return len(kept), lambda z: z @ factor
+        values, vectors = values[::-1].clip(0), vectors[:, ::-1]
+        factor = eigenpairs.settled(values, vectors * np.sqrt(values))
+        # The count sets which normals each sample gets, so rounding must hardly ever change it.
+        needed = np.count_nonzero(values[::-1].cumsum() > ROUNDING * len(values))
+        factor = np.ascontiguousarray(factor[:, : _WHOLE_RUN * math.ceil(needed / _WHOLE_RUN)].T)
+        return len(factor), lambda z: z @ factor
 
     def burden(self, cells: Cells) -> tuple[float, float]:
         if (count := vertex_count(cells)) <= _DENSE_VERTICES:

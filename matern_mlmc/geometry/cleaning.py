@@ -4,6 +4,7 @@ The result does not depend on the file's order of nodes or cells, nor on the cel
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,9 +13,11 @@ from scipy.spatial import cKDTree
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
+from matern_mlmc.geometry.boundaries import attach_boundaries
 from matern_mlmc.geometry.elements import SHAPES, Elements, GroupKey, simplices
-from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, Mesh, tidy, with_sides
-from matern_mlmc.geometry.validation import flatten, validate
+from matern_mlmc.geometry.frame import Frame
+from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, Mesh, Unusable, tidy, with_sides
+from matern_mlmc.geometry.validation import validate, warn_of_pinches
 
 _SAME_NODE = 1e-10  # of the mesh's extent
 
@@ -34,7 +37,10 @@ def clean(points: Floats, elements: Sequence[Elements], warn: Callable[[str], No
             "curved, the error estimate omits that change of the domain."
         )
     used = np.unique(np.concatenate([_corners(each).ravel() for each in bulk]))
-    points, number = _merge_nodes(points, used, dimension, warn)
+    if not np.isfinite(points[used]).all():
+        raise InputError("a node's coordinate is not finite")
+    frame = Frame.holding(points[used], dimension)
+    points, number = _merge_nodes(np.pad(points, [(0, 0), (0, 2)])[:, frame.axes], used, warn)
 
     def split(each: Elements) -> Ints:
         corners = number[_corners(each)]
@@ -47,33 +53,48 @@ def clean(points: Floats, elements: Sequence[Elements], warn: Callable[[str], No
     if not len(cells):
         raise InputError("all its cells have collapsed")
     regions = zip(bulk, np.split(place.ravel(), np.cumsum([*map(len, blocks)])[:-1]), strict=True)
-    mesh = Mesh(points, cells)
-    boundaries = []
+    mesh = DomainMesh(points, cells, (), _groups(list(regions)), placement=frame)
+    validate(mesh)
+    boundaries, unusable = [], dict[tuple[GroupKey, int], Unusable]()
     for each, d in zip(elements, dimensions, strict=True):
-        if each.shape == "nodes":
-            boundaries.append(
-                (each, mesh.outline[np.isin(mesh.outline, number[each.nodes]).all(1)])
-            )
-        elif d == dimension - 1 and each.groups:
+        if d == dimension - 1 and each.shape != "nodes" and each.groups:
             boundaries.append((each, split(each)))
-    result = DomainMesh(points, cells, _groups(boundaries), _groups(list(regions)))
-    validate(result)
-    _require_facets(result)
-    return with_sides(tidy(result))
+        elif d < dimension - 1 and each.shape != "nodes":
+            unusable |= {(key, d): Unusable(*_numbered(key), d) for key in each.groups}
+    drawn = {key for each, _ in boundaries for key in each.groups}
+    for each in (x for x in elements if x.shape == "nodes" and not drawn.intersection(x.groups)):
+        facets, fault = _between_nodes(mesh, number[each.nodes])
+        boundaries.append((each, facets))
+        for key in each.groups if fault else ():
+            unusable[key, dimension - 1] = Unusable(*_numbered(key), dimension - 1, fault)
+    mesh = replace(mesh, boundaries=_groups(boundaries), unusable=(*unusable.values(),))
+    mesh = attach_boundaries(mesh, warn)
+    mesh = tidy(replace(mesh, boundaries=tuple(g for g in mesh.boundaries if len(g.members))))
+    warn_of_pinches(mesh, warn)
+    return with_sides(mesh)
+
+
+def _between_nodes(mesh: Mesh, nodes: Ints) -> tuple[Ints, str]:
+    """The outline between a set of nodes, and why it cannot stand for them, if it cannot."""
+    facets = mesh.outline[np.isin(mesh.outline, nodes).all(axis=1)]
+    for stray in np.setdiff1d(np.intersect1d(nodes, mesh.cells), facets)[:1]:
+        return facets, (
+            f"is a set of nodes, and the one at {mesh.where(mesh.points[stray])} is on no face of "
+            "the outline between them. Give the boundary as a set of line or face elements"
+        )
+    return facets, ""
 
 
 def _corners(elements: Elements) -> Ints:
     return elements.nodes[:, : SHAPES[elements.shape][1]]
 
 
-def _merge_nodes(
-    points: Floats, used: Ints, dimension: int, warn: Callable[[str], None]
-) -> tuple[Floats, Ints]:
-    """The distinct used points in order of their coordinates, and each old node's number or −1."""
-    if not np.isfinite(points[used]).all():
-        raise InputError("a node's coordinate is not finite")
-    flatten(points[used], dimension)
-    distinct, exact = np.unique(points[used, :dimension] + 0.0, axis=0, return_inverse=True)
+def _merge_nodes(points: Floats, used: Ints, warn: Callable[[str], None]) -> tuple[Floats, Ints]:
+    """The distinct points, and each old node's number among them, or −1 if it is not finite.
+
+    Those that are `used` come first, in order of their coordinates.
+    """
+    distinct, exact = np.unique(points[used] + 0.0, axis=0, return_inverse=True)
     reach = _SAME_NODE * np.ptp(distinct, axis=0).max() + 4 * np.spacing(np.abs(distinct).max())
     pairs = cKDTree(distinct).query_pairs(reach, output_type="ndarray")
     graph = sp.coo_array((np.ones(len(pairs)), pairs.T), shape=(len(distinct),) * 2)
@@ -83,24 +104,24 @@ def _merge_nodes(
     # Facets may be drawn on copies of the cells' nodes.
     number = np.full(len(points), -1)
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
-    distances, nearest = cKDTree(distinct[first]).query(points[finite, :dimension])
-    number[finite] = np.where(distances <= reach, nearest, -1)
+    distances, nearest = cKDTree(distinct[first]).query(points[finite])
+    apart = distances > reach
+    number[finite] = np.where(apart, len(first) - 1 + np.cumsum(apart), nearest)
     number[used] = near[exact.ravel()]
-    return distinct[first], number
+    return np.concatenate([distinct[first], points[finite[apart]]]), number
+
+
+def _numbered(key: GroupKey) -> tuple[int, str]:
+    return NO_NUMBER if key[0] is None else key[0], key[1]
 
 
 def _groups(parts: Sequence[tuple[Elements, Ints]]) -> tuple[Group, ...]:
     members: dict[GroupKey, list[Ints]] = {}
+    aliases = {key: elements.aliases for elements, _ in parts for key in elements.groups}
     for elements, items in parts:
         for key in elements.groups if len(items) else ():
             members.setdefault(key, []).append(np.sort(items, axis=1) if items.ndim > 1 else items)
     return tuple(
-        Group(NO_NUMBER if n is None else n, name, np.unique(np.concatenate(items), axis=0))
-        for (n, name), items in members.items()
+        Group(*_numbered(key), np.unique(np.concatenate(items), axis=0), aliases[key])
+        for key, items in members.items()
     )
-
-
-def _require_facets(mesh: DomainMesh) -> None:
-    for group in mesh.boundaries:
-        if not mesh.has_facets(group.members).all():
-            raise InputError(f"the boundary {group.label!r} cuts across cells")

@@ -5,13 +5,14 @@ It need only resemble the original: in a telescoping sum, a coarse level's error
 
 import itertools
 import math
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import kernel
-from matern_mlmc.geometry.mesh import DomainMesh, Group, Mesh, label_facets, stars, tidy
+from matern_mlmc.geometry.mesh import DomainMesh, Mesh, label_facets, stars, tidy
 
 _SHORT, _LONG = 1.65, 3.2  # edges to remove, and not to create, in units of the original local size
 _TURN = math.cos(math.radians(15))  # the most that one collapse may turn a boundary facet
@@ -34,14 +35,13 @@ def coarsen(mesh: DomainMesh) -> DomainMesh:
         cells, cell_origins = _surviving(target[cells], cell_origins)
         facets, facet_origins = _surviving(target[facets], facet_origins)
     boundaries = tuple(
-        Group(g.number, g.name, facets[member[facet_origins]])
+        replace(g, members=facets[member[facet_origins]])
         for g, member in zip(mesh.boundaries, memberships, strict=True)
     )
     regions = tuple(
-        Group(g.number, g.name, np.flatnonzero(np.isin(cell_origins, g.members)))
-        for g in mesh.regions
+        replace(g, members=np.flatnonzero(np.isin(cell_origins, g.members))) for g in mesh.regions
     )
-    return tidy(DomainMesh(mesh.points, cells, boundaries, regions))
+    return tidy(replace(mesh, cells=cells, boundaries=boundaries, regions=regions))
 
 
 def _surviving(simplices: Ints, origins: Ints) -> tuple[Ints, Ints]:

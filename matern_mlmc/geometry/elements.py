@@ -1,5 +1,6 @@
 """Elements as mesh files hold them, and their splitting into simplices."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,8 @@ SHAPES = {
     "wedge": (3, 6),
     "hexahedron": (3, 8),
 }
+GMSH_SHAPES = {15: "vertex", 1: "line", 2: "triangle", 3: "quad"}  # by first-order element type
+GMSH_SHAPES |= {4: "tetra", 5: "hexahedron", 6: "wedge", 7: "pyramid"}
 _FACES: dict[str, list[tuple[int, ...]]] = {
     "pyramid": [(0, 1, 2, 3), (0, 1, 4), (1, 2, 4), (2, 3, 4), (3, 0, 4)],
     "wedge": [(0, 1, 2), (3, 4, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)],
@@ -43,6 +46,23 @@ class Elements:
     shape: str
     nodes: Ints  # (elements, nodes of one)
     groups: tuple[GroupKey, ...] = ()
+    aliases: tuple[str, ...] = ()  # other names of those groups
+
+
+type Contents = tuple[Floats, list[Elements]]  # of a file: its points, and elements on their rows
+
+
+def rows_of(tags: np.ndarray) -> Callable[[np.ndarray], Ints]:
+    """From nodes' numbers in a file to their rows among `tags`, or −1 for those it lacks."""
+    order = np.argsort(tags)  # a table by number would be as long as the largest
+
+    def rows(numbers: np.ndarray) -> Ints:
+        if not len(tags):
+            return np.full(numbers.shape, -1)
+        found = order[np.searchsorted(tags, numbers, sorter=order).clip(max=len(tags) - 1)]
+        return np.where(tags[found] == numbers, found, -1)
+
+    return rows
 
 
 def simplices(shape: str, corners: Ints, points: Floats) -> Ints:

@@ -13,6 +13,7 @@ from matern_mlmc.errors import InputError
 from matern_mlmc.geometry import gmsh_process
 from matern_mlmc.geometry.fingerprint import gmsh_version
 from matern_mlmc.geometry.mesh import Mesh, among
+from matern_mlmc.geometry.validation import describe_pinch
 
 
 def embed(mesh: Mesh, lower: Floats, upper: Floats, outer_size: float) -> Mesh:
@@ -26,7 +27,17 @@ def embed(mesh: Mesh, lower: Floats, upper: Floats, outer_size: float) -> Mesh:
     centred = Mesh(mesh.points - (lower + upper) / 2, mesh.cells)
     key = cache.digest(mesh.digest, lower, upper, outer_size, gmsh_version())
     pad = _pad_line if mesh.dimension == 1 else _pad
-    padding = cache.cached("padding", key, lambda: pad(centred, (upper - lower) / 2, outer_size))
+    try:
+        padding = cache.cached(
+            "padding", key, lambda: pad(centred, (upper - lower) / 2, outer_size)
+        )
+    except InputError:
+        if pinch := describe_pinch(mesh):
+            raise InputError(
+                f"{pinch}, around which the field's padding cannot be meshed. Widen it to a neck "
+                "that water can pass, or open it to a gap"
+            ) from None
+        raise
     return Mesh(
         np.concatenate([centred.points, padding["points"]]),
         np.concatenate([mesh.cells, padding["cells"]]),
@@ -60,7 +71,9 @@ def _pad(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
     scale = np.ptp(mesh.points, axis=0).max()  # Gmsh's tolerances suit lengths of about 1
     points = mesh.points[nodes] / scale
     shells = _shells(facets.reshape(mesh.outline.shape))
-    failure = "the padding around the domain cannot be meshed. Do two of its parts overlap?"
+    failure = (
+        "the padding around the domain cannot be meshed. Does its outline nearly cross itself?"
+    )
     try:
         new_points, cells = gmsh_process.run(
             "gmsh_jobs.mesh_padding",

@@ -9,14 +9,13 @@ import re
 from pathlib import Path
 
 from matern_mlmc import cache
+from matern_mlmc.geometry import scripts
 
-_STRING = re.compile(r""""([^"\n]*)"|'([^'\n]*)'""")
 # A script with any of these may read something that its text does not name.
 _OPAQUE = re.compile(
     r"""\b(Include|Merge\w*|ShapeFromFile|ListFromFile|FileName)\b(?![\s(\[=]*["'])"""
     r"|\b(GetEnv|Rand|Today|\w*SystemCall|System|OnelabRun)\b"
 )
-_COMMENT = re.compile(r"""("[^"\n]*")|//[^\n]*|/\*.*?\*/""", re.DOTALL)
 
 
 @functools.cache
@@ -31,21 +30,9 @@ def gmsh_version() -> str:
 
 def file_digest(path: Path) -> str | None:
     """A hash of a geometry file and of each file that it names. None if those cannot be told."""
-    digests, seen, pending = [], {path.resolve()}, [path]
-    while pending:
-        current = pending.pop()
-        content = current.read_bytes()
-        digests.append(hashlib.sha256(content).hexdigest())
-        if current.suffix.lower() in {".step", ".stp", ".brep", ".iges", ".igs", ".msh", ".stl"}:
-            continue
-        script = _COMMENT.sub(
-            lambda match: match[1] or " ", content.replace(b"\0", b"").decode(errors="replace")
-        )
-        if _OPAQUE.search(script):
-            return None
-        for match in _STRING.finditer(script):
-            named = current.parent / (match[1] or match[2] or "")
-            if os.path.isfile(named) and named.resolve() not in seen:
-                seen.add(named.resolve())
-                pending.append(named)
-    return cache.digest(*digests)
+    prepared = scripts.prepare_all([path]) if path.suffix.lower() == ".geo" else {}
+    if any(script.computes_names or _OPAQUE.search(script.code) for script in prepared.values()):
+        return None
+    named = (file.parent / text for file, script in prepared.items() for text in script.strings)
+    files = [path, *filter(os.path.isfile, named)]
+    return cache.digest(*(hashlib.sha256(file.read_bytes()).hexdigest() for file in files))

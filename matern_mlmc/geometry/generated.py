@@ -3,78 +3,154 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from matern_mlmc import cache
+from matern_mlmc import cache, child
 from matern_mlmc.errors import InputError, about, number
-from matern_mlmc.geometry import gmsh_process
+from matern_mlmc.geometry import comparison, gmsh_process
+from matern_mlmc.geometry.boundaries import attach_boundaries
 from matern_mlmc.geometry.fingerprint import file_digest, gmsh_version
-from matern_mlmc.geometry.mesh import DomainMesh, tidy, with_sides
-from matern_mlmc.geometry.validation import flatten, validate
+from matern_mlmc.geometry.frame import Frame
+from matern_mlmc.geometry.mesh import DomainMesh, among, tidy, with_sides
+from matern_mlmc.geometry.validation import validate, warn_of_pinches
 
 type Corners = tuple[tuple[float, ...], tuple[float, ...]]
 type Source = str | Corners | Callable[[], object]
 
 MAX_COARSEST_CELLS = 1e7
+_WARPED = 0.02  # of a straight part's measure, by which levels may differ if a "plane" is not one
 
 
 class Mesher:
-    """Meshes one geometry at any level. `name` is what messages call it."""
+    """Meshes one geometry at any level. `name` is what messages call it.
+
+    Attributes:
+        had_recipe: whether the source said how to mesh, as by Transfinite.
+    """
 
     def __init__(self, source: Source, name: str, coarsest_size: float | None) -> None:
-        self._source, self._failure = source, f"{name} cannot be meshed"
-        self._fingerprint = self._current_fingerprint()
-        self._prefix = "" if self._fingerprint else cache.temporary_token()
+        self._failure = f"{name} cannot be meshed"
         with about(self._failure):
+            # A function is copied now, so that every level has the values that it refers to now.
+            self._source = _pickled(source) if callable(source) else source
+            self._fingerprint = self._current_fingerprint()
+            self._prefix = "" if self._fingerprint else cache.temporary_token()
             survey = cache.cached(
-                "survey", self._key(), lambda: gmsh_process.run("gmsh_jobs.survey", source=source)
+                "survey",
+                self._key(),
+                lambda: gmsh_process.run("gmsh_jobs.survey", source=self._source),
             )
         extents = survey["extents"]
         if coarsest_size is None:
-            coarsest_size = math.prod(extents) ** (1 / len(extents)) / 4
+            across = 8 if len(extents) == 1 else 4
+            coarsest_size = math.prod(extents) ** (1 / len(extents)) / across
             coarsest_size = max(coarsest_size, extents.max() / 100)  # for a long, thin domain
         self.coarsest_size = number("coarsest_size", coarsest_size, above=0)
         require_coarse(extents, self.coarsest_size)
-        self.curved = bool(survey["curved"])
+        self.curved, self.had_recipe = bool(survey["curved"]), bool(survey["had_recipe"])
+        self._frozen = bool(survey["frozen"])
         # A geometry's own sizes say where to refine, and are scaled to suit the coarsest level.
         self._stretch = max(1.0, self.coarsest_size / float(survey["longest_edge"] or math.inf))
-        self.warnings: list[str] = []
+        try:
+            first = self._entry(0, splits=0)
+        except InputError as error:
+            if not (self.curved and "Gmsh" in str(error)):
+                raise
+            raise InputError(
+                f"{error}. Cells of size {self.coarsest_size:.3g} may be too large for its curved "
+                "parts: try a smaller coarsest_size"
+            ) from None
+        self.coarsest = DomainMesh.from_entry(first)
+        self.warnings = [f"In {name}: {each}" for each in [*survey["warnings"], *first["warnings"]]]
         if survey["left_out"]:
-            kind = ("surface", "volume")[len(extents) - 2]
+            kind = ("curve", "surface", "volume")[len(extents) - 1]
             self.warnings.append(
-                f"{survey['left_out']} {kind}(s) of {name} are in no Physical {kind.title()}. "
-                "As in a mesh that Gmsh saves, they are not part of the domain."
+                f"{survey['left_out']} {kind}(s) of {name} are in no Physical {kind.title()}, "
+                "so they are not part of the domain."
             )
 
-    def __call__(self, level: float) -> DomainMesh:
-        with about(self._failure):
-            key = self._key(self.coarsest_size, level)
-            entry = cache.cached("mesh", key, lambda: self._generate(level).to_entry())
-        return DomainMesh.from_entry(entry)
+    @cached_property
+    def splits(self) -> bool:
+        """Whether each level halves the cells of the one before, and is not meshed on its own.
 
-    def _generate(self, level: float) -> DomainMesh:
-        entry = gmsh_process.run(
+        That is needed where cells of half the size would not be smaller in every direction.
+        """
+        if self._frozen or not (self._thin_parts and self.curved):
+            return self._frozen or bool(self._thin_parts)
+        return self._split(1) is not None
+
+    @cached_property
+    def _thin_parts(self) -> list[str]:
+        return comparison.thin_parts(self.coarsest)
+
+    def unsplit_parts(self) -> dict[str, int]:
+        """The thin parts that cannot be split, each with the level that is two cells across it."""
+        cells, levels = comparison.parts(self.coarsest), {}
+        for part in () if self.splits else self._thin_parts:
+            thickness = comparison.thickness(self.coarsest, cells[part])
+            levels[part] = math.ceil(math.log2(self.coarsest_size / thickness)) + 1
+        return levels
+
+    def __call__(self, level: float) -> DomainMesh:
+        split = self._split(int(level)) if level and self.splits else None
+        return split or self._mesh(level, splits=0)
+
+    def _split(self, times: int) -> DomainMesh | None:
+        """None if a new node, on moving to a curved boundary, turns a flat cell inside out."""
+        try:
+            return self._mesh(0, splits=times)
+        except InputError:
+            if self._frozen:  # a level that is meshed on its own would be no finer
+                raise
+            return None
+
+    def _mesh(self, level: float, splits: int) -> DomainMesh:
+        return DomainMesh.from_entry(self._entry(level, splits))
+
+    def _entry(self, level: float, splits: int) -> cache.Entry:
+        with about(self._failure):
+            key = self._key(self.coarsest_size, level, splits)
+            return cache.cached("mesh", key, lambda: self._generate(level, splits))
+
+    def _generate(self, level: float, splits: int) -> cache.Entry:
+        mesh, faces = gmsh_process.run(
             "gmsh_jobs.mesh_domain",
             source=self._source,
             coarsest_size=self.coarsest_size,
             stretch=self._stretch,
             refinement=2.0**level,
+            splits=splits,
         )
         if self._current_fingerprint() != self._fingerprint:
             raise InputError("it has changed since the first level was meshed")
-        mesh = tidy(DomainMesh.from_entry(entry))
-        # A group may also hold facets that are not embedded, or are of parts that are left out.
-        kept = [replace(g, members=g.members[mesh.has_facets(g.members)]) for g in mesh.boundaries]
-        points = flatten(mesh.points, mesh.cells.shape[1] - 1)
-        mesh = replace(mesh, points=points, boundaries=tuple(kept))
+        warnings: list[str] = []
+        frame = Frame.holding(mesh.points[np.unique(mesh.cells)], mesh.cells.shape[1] - 1)
+        in_space, mesh = (
+            mesh.points,
+            replace(mesh, points=mesh.points[:, frame.axes], placement=frame),
+        )
         validate(mesh)
-        return mesh if any(g.name for g in mesh.boundaries) else with_sides(mesh)
+        for gap in mesh.outline[~among(mesh.outline, faces)][:1]:
+            raise InputError(f"Gmsh left a gap at {mesh.where(mesh.points[gap].mean(axis=0))}")
+        # The cells' order, by which stores know a mesh, comes from all three coordinates.
+        mesh = tidy(replace(attach_boundaries(mesh, warnings.append), points=in_space))
+        mesh = replace(mesh, points=mesh.points.take(frame.axes, axis=1))
+        mesh = mesh if any(g.name for g in mesh.boundaries) else with_sides(mesh)
+        if not (level or splits):
+            warn_of_pinches(mesh, warnings.append)
+        elif not self.curved:
+            for part in comparison.differing(self.coarsest, mesh, _WARPED):
+                raise InputError(
+                    f"{part} is not the same on level {level or splits:g} as on level 0"
+                )
+        return mesh.to_entry() | {"warnings": np.array(warnings, str)}
 
     def _current_fingerprint(self) -> str | None:
-        if callable(self._source):
-            return None  # it may depend on anything
+        if isinstance(self._source, bytes):
+            return None  # a function may depend on anything
         if not isinstance(self._source, str):
             return cache.digest(self._source)
         try:
@@ -84,6 +160,13 @@ class Mesher:
 
     def _key(self, *parts: object) -> str:
         return self._prefix + cache.digest(self._fingerprint, gmsh_version(), *parts)
+
+
+def _pickled(function: Callable[[], object]) -> bytes:
+    try:
+        return child.dumps(function)
+    except Exception as error:
+        raise InputError(f"the function cannot be sent to Gmsh's process ({error})") from None
 
 
 def require_coarse(extents: np.ndarray, size: float) -> None:

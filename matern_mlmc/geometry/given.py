@@ -9,7 +9,7 @@ import numpy as np
 
 from matern_mlmc import cache
 from matern_mlmc.errors import InputError, about
-from matern_mlmc.geometry import from_dolfinx, gmsh_process
+from matern_mlmc.geometry import comparison, from_dolfinx, gmsh_process
 from matern_mlmc.geometry.cleaning import clean
 from matern_mlmc.geometry.coarsening import coarsen
 from matern_mlmc.geometry.embedding import embed
@@ -17,6 +17,7 @@ from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.geometry.validation import validate
 
 _FEW_CELLS = (0, 32, 300, 2000)  # by dimension: a mesh this small is not coarsened
+_CURVED_GROUP = 0.5  # of its measure, by which a coarse mesh's group may fall short of the next's
 
 
 def load(source: object, place: int, warn: Callable[[str], None]) -> DomainMesh:
@@ -37,6 +38,8 @@ def check_sequence(meshes: Sequence[DomainMesh], warn: Callable[[str], None]) ->
         with about(f"meshes {place} and {place + 1}"):
             if coarse.dimension != fine.dimension:
                 raise InputError("they differ in dimension")
+            if coarse.frame.axes != fine.frame.axes:
+                raise InputError("they lie along different axes")
             if len(fine.cells) <= len(coarse.cells):
                 raise InputError(
                     f"they have {len(coarse.cells):,} and {len(fine.cells):,} cells; "
@@ -45,9 +48,26 @@ def check_sequence(meshes: Sequence[DomainMesh], warn: Callable[[str], None]) ->
             shift = np.abs(fine.bounds - coarse.bounds) / np.ptp(fine.points, axis=0)
             if shift.max() > 0.2 or abs(coarse.volumes.sum() / fine.volumes.sum() - 1) > 0.4:
                 raise InputError("they are not meshes of the same domain, in the same unit")
+        for part in comparison.differing(coarse, fine, _CURVED_GROUP):
+            warn(f"In meshes {place} and {place + 1}, {part} differs much in its size or place.")
     steps = np.diff(np.log([len(mesh.cells) for mesh in meshes[-4:]]))
     if len(steps) and steps.max() > 1.5 * steps.min():
         warn("The meshes refine in uneven steps, so the bias is extrapolated only roughly.")
+
+
+def unrefined(meshes: Sequence[DomainMesh], warn: Callable[[str], None]) -> str | None:
+    """Why the finest three of a list cannot show their bias, if so. A mere region is warned of."""
+    if not (parts := comparison.unshrunk(meshes[-3:][0], meshes[-1]) if meshes[1:] else []):
+        return None
+    message = (
+        f"The cells of {parts[0]} do not shrink in every direction from mesh to mesh, as when "
+        "the layers stay the same, so the bias of that direction cannot be seen. Refine it too, "
+        "or give one mesh alone, which is then refined in all."
+    )
+    if parts[0] == comparison.WHOLE_DOMAIN:
+        return message
+    warn(message)
+    return None
 
 
 def coarser_levels(mesh: DomainMesh) -> list[DomainMesh]:

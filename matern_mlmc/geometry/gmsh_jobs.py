@@ -1,7 +1,6 @@
 """Meshing with Gmsh. These functions run in the child process of `gmsh_process`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import gmsh
 import numpy as np
@@ -9,10 +8,14 @@ import numpy as np
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.cache import Entry
 from matern_mlmc.errors import InputError
+from matern_mlmc.geometry.elements import GMSH_SHAPES, SHAPES, simplices
 from matern_mlmc.geometry.gmsh_sources import Source, groups_of, load, set_options
+from matern_mlmc.geometry.mesh import DomainMesh, Group, Unusable
 
-_SIMPLEX = {1: 1, 2: 2, 3: 4}  # Gmsh's element type for each dimension
+_TRIANGLE = 2  # Gmsh's element type
 _SEGMENTS_A_TURN = 8  # on the coarsest level, at least
+_ENTITIES = ("point", "curve", "surface", "volume")
+_MERGED_MESH = "A mesh that it merges is no shape: mesh it in Gmsh, and give that file as meshes"
 
 
 def _domain_entities(dimension: int) -> list[int]:
@@ -33,28 +36,57 @@ def _nodes() -> tuple[Floats, Ints]:
     return coordinates.reshape(-1, 3), row
 
 
-def _elements(dimension: int, entities: Sequence[int], row: Ints) -> Ints:
-    tags = [gmsh.model.mesh.getElementsByType(_SIMPLEX[dimension], tag)[1] for tag in entities]
-    return row[np.concatenate([np.empty(0, np.uint64), *tags])].reshape(-1, dimension + 1)
+def _elements(dimension: int, entities: Sequence[int], points: Floats, row: Ints) -> Ints:
+    """The entities' cells as simplices, into which any others are split."""
+    blocks = [np.empty((0, dimension + 1), row.dtype)]
+    for tag in entities:
+        kinds, _, nodes = gmsh.model.mesh.getElements(dimension, tag)
+        for shape, block in zip(map(GMSH_SHAPES.__getitem__, kinds), nodes, strict=True):
+            blocks.append(simplices(shape, row[block].reshape(-1, SHAPES[shape][1]), points))
+    return np.concatenate(blocks)
 
 
 def survey(source: Source) -> Entry:
     """What sets the mesh sizes: the extents, and the longest edge at the geometry's own sizes."""
-    dimension = load(source)
-    entities = [(dimension, tag) for tag in _domain_entities(dimension)]
-    boxes = np.array([gmsh.model.getBoundingBox(*entity) for entity in entities])
-    extents = boxes[:, 3:].max(axis=0) - boxes[:, :3].min(axis=0)
-    set_options(MinimumCircleNodes=2, MinimumCurveNodes=2)
-    gmsh.model.mesh.generate(1)
-    points, row = _nodes()
-    edges = points[_elements(1, [-1], row)]
-    kinds = {gmsh.model.getType(*entity) for entity in gmsh.model.getEntities(1)}
-    return {
-        "extents": extents[:dimension],
-        "longest_edge": np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1).max(initial=0),
-        "curved": np.array(kinds != {"Line"} or _has_curved_surface(dimension)),
-        "left_out": np.array(len(gmsh.model.getEntities(dimension)) - len(entities)),
-    }
+    with load(source) as loaded:
+        dimension = loaded.dimension
+        entities = [(dimension, tag) for tag in _domain_entities(dimension)]
+        boxes = np.array([gmsh.model.getBoundingBox(*entity) for entity in entities])
+        if (boxes[:, 3:] < boxes[:, :3]).all():
+            raise InputError(f"it has no shapes. {_MERGED_MESH}")
+        extents = boxes[:, 3:].max(axis=0) - boxes[:, :3].min(axis=0)
+        set_options(MinimumCircleNodes=2, MinimumCurveNodes=2)
+        gmsh.model.mesh.generate(1)
+        points, row = _nodes()
+        edges = points[_elements(1, [-1], points, row)]
+        longest = np.linalg.norm(edges[:, 1] - edges[:, 0], axis=1).max(initial=0)
+        kinds = {gmsh.model.getType(*entity) for entity in gmsh.model.getEntities(1)}
+        return {
+            "extents": loaded.scale * extents[np.sort(np.argsort(-extents)[:dimension])],
+            "longest_edge": loaded.scale * longest,
+            "curved": np.array(kinds != {"Line"} or _has_curved_surface(dimension)),
+            "left_out": np.array(len(gmsh.model.getEntities(dimension)) - len(entities)),
+            "frozen": np.array(_has_frozen_curve(extents.max())),
+            "had_recipe": np.array(loaded.had_recipe),
+            "warnings": np.array(loaded.warnings, str),
+        }
+
+
+def _has_frozen_curve(extent: float) -> bool:
+    """Whether a recipe that could not be removed fixes some curve's segments, whatever the size."""
+    counts = []
+    for nodes in (4, 16):
+        gmsh.model.mesh.clear()
+        set_options(MinimumLineNodes=nodes, MinimumCurveNodes=nodes, MinimumCircleNodes=nodes)
+        set_options(MeshSizeFactor=1e6, MeshSizeMax=extent, MeshSizeMin=extent)
+        gmsh.model.mesh.generate(1)
+        curves = gmsh.model.getEntities(1)
+        counts.append([len(gmsh.model.mesh.getElementsByType(1, tag)[0]) for _, tag in curves])
+    kinds = (gmsh.model.getType(*curve) for curve in curves)
+    return any(
+        few == many > 0 and kind not in ("Circle", "Ellipse")  # a short arc has no least count
+        for few, many, kind in zip(*counts, kinds, strict=True)
+    )
 
 
 def _has_curved_surface(dimension: int) -> bool:
@@ -62,46 +94,55 @@ def _has_curved_surface(dimension: int) -> bool:
     return any(gmsh.model.getType(*surface) != "Plane" for surface in surfaces)
 
 
-def mesh_domain(source: Source, coarsest_size: float, stretch: float, refinement: float) -> Entry:
-    """Mesh the coarsest level, with every size divided by `refinement`.
+def mesh_domain(
+    source: Source, coarsest_size: float, stretch: float, refinement: float, splits: int = 0
+) -> tuple[DomainMesh, Ints]:
+    """Mesh the coarsest level with every size divided by `refinement`, and halve it `splits` times.
 
-    There, the geometry's own sizes are multiplied by `stretch`, and none exceeds `coarsest_size`.
+    On the coarsest level, the geometry's own sizes are multiplied by `stretch`, and none exceeds
+    `coarsest_size`. Return the mesh, with three coordinates a point, and the facets of all the
+    geometry's faces.
     """
-    dimension = load(source)
-    factor = gmsh.option.getNumber("Mesh.MeshSizeFactor") * stretch
-    set_options(
-        MeshSizeFactor=factor / refinement,
-        MeshSizeMax=min(gmsh.option.getNumber("Mesh.MeshSizeMax"), coarsest_size / factor),
-        # Small features must refine with the level too, or their error would go unseen.
-        MinimumLineNodes=round(refinement) + 1,
-        MinimumCurveNodes=round(2 * refinement) + 1,
-        MinimumCircleNodes=round(_SEGMENTS_A_TURN * refinement),
-    )
-    gmsh.model.mesh.generate(dimension)
-    return _read_mesh(dimension)
+    with load(source) as loaded:
+        factor = gmsh.option.getNumber("Mesh.MeshSizeFactor") * stretch
+        largest = coarsest_size / loaded.scale / factor
+        set_options(
+            MeshSizeFactor=factor / refinement,
+            MeshSizeMax=min(gmsh.option.getNumber("Mesh.MeshSizeMax"), largest),
+            # Small features must refine with the level too, or their error would go unseen.
+            MinimumLineNodes=round(refinement) + 1,
+            MinimumCurveNodes=round(2 * refinement) + 1,
+            MinimumCircleNodes=round(_SEGMENTS_A_TURN * refinement),
+            SecondOrderLinear=0,  # so that a split edge's new node lies on the geometry
+        )
+        gmsh.model.mesh.generate(loaded.dimension)
+        for _ in range(splits):
+            gmsh.model.mesh.refine()
+        return _read_mesh(loaded.dimension, loaded.scale)
 
 
-def _read_mesh(dimension: int) -> Entry:
-    """The mesh in the layout of `DomainMesh.to_entry`, with three coordinates a point."""
+def _read_mesh(dimension: int, scale: float) -> tuple[DomainMesh, Ints]:
     points, row = _nodes()
     entities = _domain_entities(dimension)
-    blocks = [_elements(dimension, [tag], row) for tag in entities]
+    blocks = [_elements(dimension, [tag], points, row) for tag in entities]
     for tag, block in zip(entities, blocks, strict=True):
         if not len(block):
-            raise InputError(f"Gmsh could not mesh {('surface', 'volume')[dimension - 2]} {tag}")
+            kinds = (gmsh.model.getType(*entity) for entity in gmsh.model.getEntities())
+            hint = f". {_MERGED_MESH}" * any(kind.startswith("Discrete") for kind in kinds)
+            raise InputError(f"Gmsh could not mesh {_ENTITIES[dimension]} {tag}{hint}")
     owner = np.repeat(entities, [len(block) for block in blocks])
-    entry: dict[str, Any] = {"points": points, "cells": np.concatenate(blocks)}
-    for kind, group_dimension in [("boundary", dimension - 1), ("region", dimension)]:
-        groups = groups_of(group_dimension)
-        entry[f"{kind}_numbers"] = [number for number, _ in groups]
-        entry[f"{kind}_names"] = [name for _, name in groups]
-        for place, tags in enumerate(groups.values()):
-            entry[f"{kind}_{place}"] = (
-                np.flatnonzero(np.isin(owner, tags))
-                if kind == "region"
-                else _elements(group_dimension, tags, row)
-            )
-    return entry
+    boundaries = tuple(
+        Group(*key, _elements(dimension - 1, tags, points, row))
+        for key, tags in groups_of(dimension - 1).items()
+    )
+    regions = tuple(
+        Group(*key, np.flatnonzero(np.isin(owner, tags)))
+        for key, tags in groups_of(dimension).items()
+    )
+    lower = [group for group in gmsh.model.getPhysicalGroups() if group[0] < dimension - 1]
+    unusable = tuple(Unusable(n, gmsh.model.getPhysicalName(d, n), d) for d, n in lower)
+    mesh = DomainMesh(scale * points, np.concatenate(blocks), boundaries, regions, unusable)
+    return mesh, _elements(dimension - 1, [-1], points, row)
 
 
 def mesh_padding(
@@ -132,7 +173,7 @@ def mesh_padding(
         surfaces = [gmsh.model.addDiscreteEntity(2) for _ in shells]
         mesh.addNodes(2, surfaces[0], np.arange(1, len(points) + 1), spatial.ravel())
         for surface, shell in zip(surfaces, shells, strict=True):
-            mesh.addElementsByType(surface, _SIMPLEX[2], [], shell.ravel() + 1)
+            mesh.addElementsByType(surface, _TRIANGLE, [], shell.ravel() + 1)
         loops = [geo.addSurfaceLoop([surface]) for surface in surfaces]
     loops.append(_add_box_loop(*box))
     add = geo.addPlaneSurface if dimension == 2 else geo.addVolume
@@ -146,7 +187,7 @@ def mesh_padding(
         kept = [mesh.getNodes(0, tag)[0][0] for tag in range(1, len(points) + 1)]
     else:
         kept = list(range(1, len(points) + 1))
-    cells = _elements(dimension, entities, row)
+    cells = _elements(dimension, entities, coordinates, row)
     new = np.setdiff1d(cells, row[kept])
     number = np.full(len(coordinates), -1, dtype=np.int32)
     number[np.concatenate([row[kept], new])] = np.arange(len(points) + len(new))

@@ -1,24 +1,22 @@
-"""Runs Gmsh in a child process.
+"""Runs Gmsh in a child process, and each job in a fresh copy of that.
 
 Gmsh keeps one global state, a `.geo` script may change any option or end the process, and a bad
-geometry can crash it. In a child none of this reaches the caller, who may have Gmsh open too;
-Ctrl-C is heard during a long job; and the memory of a large mesh goes back to the system.
+geometry can crash it. Some of that state, such as OpenCASCADE's unit, outlives `gmsh.finalize`.
+This way none of it reaches the next job, or the caller, who may have Gmsh open too. Ctrl-C is heard
+during a long job, and the memory of a large mesh goes back to the system.
 """
 
 import atexit
+import functools
 import importlib
 import pickle
 import signal
 import threading
-import time
+from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
-
-from matern_mlmc.child import Child, Died
+from matern_mlmc.child import Child, Died, in_a_fork, unpack
 from matern_mlmc.errors import InputError, SetupError
-
-_LONG_JOB = 3.0  # seconds; after one the child is ended, to free its memory
 
 _lock = threading.Lock()
 _child = Child(quiet=True)
@@ -27,32 +25,23 @@ atexit.register(_child.stop)
 
 def run(job: str, **arguments: object) -> Any:
     """Call "module.function" of this package's geometry part, in a fresh Gmsh session."""
-    try:
-        request = cloudpickle.dumps(arguments)  # which may hold a user's function
-    except Exception as error:
-        raise InputError(f"the function cannot be sent to Gmsh's process ({error})") from None
-    # A user's code, and the unit of a STEP file, may leave state behind.
-    foreign = callable(source := arguments.get("source")) or ".st" in str(source)[-5:].lower()
     with _lock:
-        started, reusable = time.monotonic(), False
         try:
-            answer = _child.call(_in_session, job, request)
-            reusable = not foreign and time.monotonic() - started < _LONG_JOB
+            answer, status = _child.call(_apart, job, pickle.dumps(arguments))
         except Died as end:
-            if end.status == -signal.SIGKILL:
-                raise MemoryError("Gmsh was killed while meshing") from None
-            if end.status < 0:
-                raise InputError(f"Gmsh crashed ({end})") from None
-            raise InputError("Gmsh quit early; remove any Exit command from the script") from None
-        finally:
-            if not reusable:
-                _child.stop()
-    return answer
+            answer, status = b"", end.status
+    if answer:
+        return unpack(answer)
+    if status == -signal.SIGKILL:
+        raise MemoryError("Gmsh was killed while meshing")
+    if status < 0:
+        raise InputError(f"Gmsh crashed ({Died(status)})")
+    raise InputError("Gmsh quit early; remove any Exit command from the script")
 
 
-def _in_session(job: str, request: bytes) -> object:
+def _apart(job: str, request: bytes) -> tuple[bytes, int]:
     try:
-        import gmsh
+        importlib.import_module("gmsh")
     except (ImportError, OSError) as error:
         raise SetupError(
             f"Gmsh cannot be loaded ({error}). Beside the Python package gmsh it needs system "
@@ -61,6 +50,12 @@ def _in_session(job: str, request: bytes) -> object:
         ) from None
     module, function = job.split(".")
     call = getattr(importlib.import_module(f"{__package__}.{module}"), function)
+    return in_a_fork(functools.partial(_in_session, call, request))
+
+
+def _in_session(call: Callable[..., object], request: bytes) -> object:
+    import gmsh
+
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     gmsh.option.setNumber("General.Terminal", 0)
     gmsh.logger.start()
@@ -71,6 +66,3 @@ def _in_session(job: str, request: bytes) -> object:
             raise
         logged = [line for line in gmsh.logger.get() if line.startswith("Error")]
         raise InputError(f"Gmsh: {(logged or [str(error)])[0].removeprefix('Error: ')}") from None
-    finally:
-        gmsh.logger.stop()
-        gmsh.finalize()

@@ -10,16 +10,17 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, flag, integer, number, sequence, vector
+from matern_mlmc.geometry import comparison
 from matern_mlmc.geometry.generated import Corners, Mesher, Source, require_coarse
 from matern_mlmc.geometry.mesh import DomainMesh, with_sides
 from matern_mlmc.geometry.refinement import refine_domain
-from matern_mlmc.geometry.validation import where
+from matern_mlmc.signature import Signed
 
 _GEOMETRY_SUFFIXES = [".geo", ".step", ".stp", ".brep"]
 _CURVED_SLACK = 0.3  # how far outside a level-0 cell a point of a curved domain may lie, in cells
 
 
-class MeshHierarchy:
+class MeshHierarchy(Signed):
     """Ever finer meshes of one domain. Make one with `from_box`, `from_geometry` or `from_meshes`.
 
     Attributes:
@@ -38,7 +39,9 @@ class MeshHierarchy:
     ) -> None:
         """After the `first` levels come the mesher's, or else uniform refinements."""
         self._meshes: dict[float, DomainMesh] = dict(enumerate(first))
-        self._mesher, self._any_size = mesher, mesher is not None  # levels need not be whole
+        self._mesher = mesher
+        self._read_anew = False  # whether it has mesh files, or a script with a meshing recipe
+        self._unrefined: str | None = None  # why its levels cannot show their bias
         self.dimension = first[0].dimension
         self.given_level = len(first) - 1
         self.max_level = None if endless else self.given_level
@@ -60,7 +63,8 @@ class MeshHierarchy:
         """An interval, a rectangle or a brick, with sides xmin, xmax, ymin, and so on.
 
         Level l has cells of size `coarsest_size / 2**l`. If `nested`, each level splits the cells
-        of the one before; otherwise Gmsh meshes each on its own.
+        of the one before. Otherwise Gmsh meshes each on its own, unless the domain or a region is
+        so thin that its cells would then keep their thickness.
         """
         corners = check_box([lower, upper])
         if len(corners[0]) > 1:
@@ -116,7 +120,12 @@ class MeshHierarchy:
         given.check_sequence(levels, warnings.append)
         if len(levels) == 1:
             levels = [*given.coarser_levels(levels[0]), *levels]
+            unrefined = None
+        else:
+            unrefined = given.unrefined(levels, warnings.append)
         hierarchy = cls(levels, endless=len(sources) == 1, warnings=warnings)
+        hierarchy._unrefined = unrefined
+        hierarchy._read_anew = any(isinstance(each, str | os.PathLike) for each in sources)
         for level, each in enumerate(sources, start=len(levels) - len(sources)):
             if not isinstance(each, str | os.PathLike):
                 hierarchy._originals[level] = from_dolfinx.parts(each)[0]
@@ -129,24 +138,59 @@ class MeshHierarchy:
         mesher = Mesher(source, name, coarsest_size)
         if flag("nested", nested) and mesher.curved:
             raise InputError(f"{name} is curved, and nested levels would keep level 0's corners")
-        return cls([mesher(0)], mesher=None if nested else mesher, warnings=mesher.warnings)
+        nested |= mesher.coarsest.dimension == 1
+        finer = None if nested else mesher
+        hierarchy = cls([mesher.coarsest], mesher=finer, warnings=mesher.warnings)
+        hierarchy._read_anew = mesher.had_recipe
+        return hierarchy
 
     def __getstate__(self) -> dict[str, Any]:
-        """For workers, which find finer levels in the cache."""
+        """For workers, which find finer levels in the cache and need no mesh of DOLFINx's."""
         first = {level: self[level] for level in range(self.given_level + 1)}
-        return vars(self) | {"_meshes": first, "originals": {}}
+        return vars(self) | {"_meshes": first, "_originals": {}}
 
     def __getitem__(self, level: float) -> DomainMesh:
-        if (number if self._any_size else integer)("a level", level, least=0) not in self._meshes:
+        whole = isinstance(level, int) or not self._any_size
+        if (integer if whole else number)("a level", level, least=0) not in self._meshes:
             if self.max_level is not None:
                 raise InputError(f"there is no level {level}; the last is {self.max_level}")
-            mesh = self._mesher(level) if self._mesher else refine_domain(self[level - 1])
-            self._meshes[level] = mesh
+            mesher = None if self._is_nested(level) else self._mesher
+            self._meshes[level] = mesher(level) if mesher else refine_domain(self[level - 1])
         return self._meshes[level]
+
+    @property
+    def _any_size(self) -> bool:
+        """Whether each level is meshed on its own, and so need not be a whole number."""
+        return self._mesher is not None and not self._mesher.splits
 
     def _is_nested(self, level: float) -> bool:
         """Whether a level is the uniform refinement of the one before."""
-        return self._mesher is None and level > self.given_level
+        mesher = self._mesher
+        return level > self.given_level and (not mesher or (mesher.splits and not mesher.curved))
+
+    def _resolving_level(self, warn: Callable[[str], None]) -> int:
+        """The coarsest level at which a run may stop, for all that the meshes themselves show."""
+        if self._mesher:
+            levels = self._mesher.unsplit_parts()
+            for part in (part for part in levels if part != comparison.WHOLE_DOMAIN):
+                warn(
+                    f"Below level {levels[part]}, {part} is one cell thick, and the error estimate "
+                    "misses any curvature of the solution across it. If that matters, raise "
+                    "min_level or lower coarsest_size."
+                )
+            return levels.get(comparison.WHOLE_DOMAIN, 0)
+        if self.max_level is not None or not (given := self.given_level):
+            return 0
+        # Coarsening keeps a layer that is one cell thick. Only a refinement shows its error.
+        thin = {comparison.WHOLE_DOMAIN, *comparison.thin_parts(self[given])}
+        return given + bool(thin.intersection(comparison.unshrunk(self[given - 1], self[given])))
+
+    def _made_of(self) -> object:
+        first = [self[level].to_entry() for level in range(self.given_level + 1)]
+        return first, self.max_level, self._mesher and self._mesher.coarsest_size
+
+    def _is_revised(self) -> bool:
+        return self._read_anew or bool(self._mesher and self._mesher.splits)
 
     def size(self, level: float) -> float:
         """The size of a level's larger cells. The level need not have been meshed."""
@@ -164,7 +208,7 @@ class MeshHierarchy:
         beyond = max(level - self.given_level, 0)
         cells = len(self[min(level, self.given_level)].cells) * 2.0 ** (self.dimension * beyond)
         # Gmsh's level 0 has more than its share, since even the smallest features need a few.
-        return cells * (0.6 + 0.4 / 2**level) if self._mesher else cells
+        return cells * (0.6 + 0.4 / 2**level) if level and self._any_size else cells
 
     @property
     def bounds(self) -> Floats:
@@ -179,15 +223,16 @@ class MeshHierarchy:
             if depth >= 0:
                 return
             if depth < -_CURVED_SLACK / 2**each * self._curved:
-                raise InputError(f"the point {where(point)} is outside the domain")
+                raise InputError(f"the point {self[each].where(point)} is outside the domain")
 
 
-def check_box(box: object) -> Corners:
+def check_box(box: object, *, may_be_flat: bool = False) -> Corners:
     """Return the lower and upper corner of a box in one to three dimensions."""
     corners = [vector("a box's corner", corner) for corner in sequence("a box", box)]
     if [len(corner) for corner in corners] not in ([1, 1], [2, 2], [3, 3]):
         raise InputError(f"a box is two corners of 1, 2 or 3 coordinates each, not {box}")
     lower, upper = corners
-    if not np.less(lower, upper).all():
+    below = np.less_equal if may_be_flat and lower != upper else np.less
+    if not below(lower, upper).all():
         raise InputError(f"a box's first corner must be below its second on every axis, not {box}")
     return lower, upper

@@ -1,10 +1,11 @@
 """Simplex meshes as plain arrays."""
 
 import itertools
+import json
 import math
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,8 +15,10 @@ import scipy.sparse as sp
 from matern_mlmc import cache
 from matern_mlmc.arrays import Floats, Ints, Mask
 from matern_mlmc.errors import InputError, unknown
+from matern_mlmc.geometry.frame import Frame, where
 
 NO_NUMBER = -(2**62)  # of a group that has only a name
+_MADE_OF = ("points", "curves", "surfaces", "volumes")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +31,14 @@ class Mesh:
     @property
     def dimension(self) -> int:
         return self.points.shape[1]
+
+    @property
+    def frame(self) -> Frame:
+        return Frame.standard(self.dimension)
+
+    def where(self, point: Floats) -> str:
+        """One of the mesh's points as a message gives it, in the user's coordinates."""
+        return where(self.frame.for_user(point))
 
     @cached_property
     def digest(self) -> str:
@@ -154,28 +165,86 @@ class Group:
     number: int
     name: str  # empty if it has none
     members: Ints
+    aliases: tuple[str, ...] = ()  # other names that it answers to
 
     @property
     def label(self) -> str:
         return self.name or str(self.number)
 
 
+@dataclass(frozen=True)
+class Unusable:
+    """A physical group that cannot serve: for its `dimension`, or for the `fault` that is given."""
+
+    number: int
+    name: str
+    dimension: int
+    fault: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class DomainMesh(Mesh):
-    """A mesh of the physical domain, in the user's coordinates, with its physical groups."""
+    """A mesh of the physical domain, in the user's unit, with its physical groups."""
 
     boundaries: tuple[Group, ...]
     regions: tuple[Group, ...]
+    unusable: tuple[Unusable, ...] = ()
+    placement: Frame | None = None  # by default along the first axes, through the origin
+
+    @property
+    def frame(self) -> Frame:
+        return self.placement or super().frame
 
     def boundary(self, key: str | int) -> Ints:
         """The facets of the boundary with this name or number."""
-        return _members("boundary", self.boundaries, key)
+        return self._members("boundary", self.boundaries, self.dimension - 1, key)
 
     def region(self, key: str | int) -> Ints:
         """The cells of the region with this name or number."""
-        return _members("region", self.regions, key)
+        return self._members("region", self.regions, self.dimension, key)
 
-    def to_entry(self) -> cache.Entry:
+    def _members(self, kind: str, groups: Sequence[Group], dimension: int, key: str | int) -> Ints:
+        faulty = [each for each in self.unusable if each.dimension == dimension]
+        candidates: list[Group | Unusable] = [*groups, *faulty]
+        found = _called(candidates, key) or [g for g in groups if str(key) in g.aliases]
+        for each in found:
+            if isinstance(each, Unusable):
+                raise InputError(f"the {kind} {key!r} {each.fault}")
+        if not found:
+            raise self._unknown(kind, groups, dimension, key)
+        members = [each.members for each in found if isinstance(each, Group)]
+        if not any(map(len, members)):
+            raise InputError(
+                f"the {kind} {key!r} has no part in the domain's mesh. Check its entities' numbers"
+            )
+        return members[0] if len(members) == 1 else np.unique(np.concatenate(members), axis=0)
+
+    def _unknown(
+        self, kind: str, groups: Sequence[Group], dimension: int, key: str | int
+    ) -> InputError:
+        """The error for a key that no group of this kind has. One of another dimension may."""
+        others = [*self.unusable]
+        for each, made_of in [
+            (self.boundaries, self.dimension - 1),
+            (self.regions, self.dimension),
+        ]:
+            others += [Unusable(NO_NUMBER, group.name, made_of) for group in each]
+        for other in _called(others, key)[:1]:
+            advice = ""
+            if kind == "boundary" and other.dimension < dimension:
+                advice = (
+                    " A head on it would have no converged flow. For a given rate, use wells; for "
+                    "a given head, cut a hole of the well's radius and name its wall."
+                )
+            return InputError(
+                f"{key!r} is a group of {_MADE_OF[other.dimension]}, but a {kind} in "
+                f"{self.dimension}D is made of {_MADE_OF[dimension]}.{advice} "
+                f"Valid: {', '.join(group.label for group in groups) or 'none'}."
+            )
+        return unknown(kind, key, [group.label for group in groups])
+
+    def arrays(self) -> cache.Entry:
+        """The nodes, cells and groups. A store knows a mesh by these, so their form is fixed."""
         entry: cache.Entry = {"points": self.points, "cells": self.cells}
         for kind, groups in [("boundary", self.boundaries), ("region", self.regions)]:
             entry[f"{kind}_numbers"] = np.array([group.number for group in groups], dtype=int)
@@ -183,28 +252,37 @@ class DomainMesh(Mesh):
             entry |= {f"{kind}_{place}": group.members for place, group in enumerate(groups)}
         return entry
 
+    def to_entry(self) -> cache.Entry:
+        notes = {
+            "boundary": [group.aliases for group in self.boundaries],
+            "region": [group.aliases for group in self.regions],
+            "unusable": [*map(astuple, self.unusable)],
+            "frame": astuple(self.frame),
+        }
+        return self.arrays() | {"notes": np.array(json.dumps(notes))}
+
     @classmethod
     def from_entry(cls, entry: cache.Entry) -> "DomainMesh":
+        notes = json.loads(str(entry["notes"]))
+
         def groups(kind: str) -> tuple[Group, ...]:
-            pairs = enumerate(zip(entry[f"{kind}_numbers"], entry[f"{kind}_names"], strict=True))
-            return tuple(Group(int(n), str(name), entry[f"{kind}_{i}"]) for i, (n, name) in pairs)
+            rows = zip(entry[f"{kind}_numbers"], entry[f"{kind}_names"], notes[kind], strict=True)
+            return tuple(
+                Group(int(number), str(name), entry[f"{kind}_{place}"], tuple(aliases))
+                for place, (number, name, aliases) in enumerate(rows)
+            )
 
-        return cls(entry["points"], entry["cells"], groups("boundary"), groups("region"))
+        unusable = tuple(Unusable(*row) for row in notes["unusable"])
+        frame = Frame(*map(tuple, notes["frame"]))
+        arrays = entry["points"], entry["cells"]
+        return cls(*arrays, groups("boundary"), groups("region"), unusable, frame)
 
 
-def _members(kind: str, groups: Sequence[Group], key: str | int) -> Ints:
+def _called[G: Group | Unusable](groups: Sequence[G], key: str | int) -> list[G]:
     text = unicodedata.normalize("NFC", str(key))  # an accent may be typed in two ways
-    found = [g.members for g in groups if unicodedata.normalize("NFC", g.name or "\0") == text]
-    numbered = [g.members for g in groups if str(g.number) == text]
-    found = numbered or found if isinstance(key, int) else found or numbered
-    if not found:
-        raise unknown(kind, key, [group.label for group in groups])
-    if not any(map(len, found)):
-        raise InputError(
-            f"the {kind} {key!r} has no part in the domain's mesh. Check its entities' numbers, "
-            "and embed one that lies inside, as in: Curve{5} In Surface{1};"
-        )
-    return found[0] if len(found) == 1 else np.unique(np.concatenate(found), axis=0)
+    named = [g for g in groups if unicodedata.normalize("NFC", g.name or "\0") == text]
+    numbered = [g for g in groups if str(g.number) == text]
+    return numbered or named if isinstance(key, int) else named or numbered
 
 
 def with_sides(mesh: DomainMesh) -> DomainMesh:
@@ -213,7 +291,7 @@ def with_sides(mesh: DomainMesh) -> DomainMesh:
     close = 1e-9 * np.ptp(bounds, axis=0) + 4 * np.spacing(np.abs(bounds).max())
     sides = []
     for axis, end in itertools.product(range(mesh.dimension), range(2)):
-        name = "xyz"[axis] + ("min", "max")[end]
+        name = mesh.frame.names[axis] + ("min", "max")[end]
         on = (np.abs(corners[..., axis] - bounds[end, axis]) <= close[axis]).all(axis=1)
         if on.any() and all(group.name != name for group in mesh.boundaries):
             sides.append(Group(NO_NUMBER, name, mesh.outline[on]))
@@ -229,9 +307,10 @@ def tidy(mesh: DomainMesh) -> DomainMesh:
     node_number = np.full(len(mesh.points), -1, dtype=np.int32)
     node_number[used] = np.arange(len(used))
     cell_number = np.argsort(order).astype(np.int32)
-    return DomainMesh(
-        mesh.points[used],
-        node_number[cells],
-        tuple(Group(g.number, g.name, node_number[g.members]) for g in mesh.boundaries),
-        tuple(Group(g.number, g.name, np.sort(cell_number[g.members])) for g in mesh.regions),
+    return replace(
+        mesh,
+        points=mesh.points[used],
+        cells=node_number[cells],
+        boundaries=tuple(replace(g, members=node_number[g.members]) for g in mesh.boundaries),
+        regions=tuple(replace(g, members=np.sort(cell_number[g.members])) for g in mesh.regions),
     )

@@ -1,11 +1,12 @@
 """Uniform refinement, which gives nested meshes."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
 from matern_mlmc.arrays import Ints
-from matern_mlmc.geometry.mesh import DomainMesh, Group, Mesh, by_first_appearance, label_facets
+from matern_mlmc.geometry.mesh import DomainMesh, Mesh, by_first_appearance, label_facets
 
 # A simplex's children, by its vertices and then its edges in the order (01, 02, ..., 12, ...).
 _CHILDREN = {
@@ -38,11 +39,12 @@ def refine_domain(mesh: DomainMesh) -> DomainMesh:
         return nodes[:, _CHILDREN[mesh.dimension]].reshape(-1, mesh.dimension)
 
     children = np.arange(len(fine.cells), dtype=np.int32).reshape(len(mesh.cells), -1)
-    return DomainMesh(
-        fine.points,
-        fine.cells,
-        tuple(Group(g.number, g.name, split(g.members)) for g in mesh.boundaries),
-        tuple(Group(g.number, g.name, children[g.members].ravel()) for g in mesh.regions),
+    return replace(
+        mesh,
+        points=fine.points,
+        cells=fine.cells,
+        boundaries=tuple(replace(g, members=split(g.members)) for g in mesh.boundaries),
+        regions=tuple(replace(g, members=children[g.members].ravel()) for g in mesh.regions),
     )
 
 

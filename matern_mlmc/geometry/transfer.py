@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # which loads scipy.spatial only if it is used
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats
+from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.geometry.mesh import Mesh
 
 _CANDIDATES = 4, 32, 256  # the nearest cells that are tried, for the points not yet found inside
@@ -15,6 +15,13 @@ _PAIRS = 1 << 18  # of a point and a cell, in hand at once
 
 def interpolation(mesh: Mesh, points: Floats) -> sp.csr_array:
     """A point outside the mesh, as beyond a curve's chord, is extrapolated from a cell nearby."""
+    cells, weights = nearest_cells(mesh, points)
+    places = np.arange(len(points)).repeat(mesh.dimension + 1), mesh.cells[cells].ravel()
+    return sp.csr_array((weights.ravel(), places), shape=(len(points), len(mesh.points)))
+
+
+def nearest_cells(mesh: Mesh, points: Floats) -> tuple[Ints, Floats]:
+    """The cell that holds each point or comes nearest to, and its barycentric coordinates there."""
     tree = scipy.spatial.cKDTree(mesh.centroids())
     cells, weights = np.zeros(len(points), int), np.full((len(points), mesh.dimension + 1), -np.inf)
     for count in np.minimum(_CANDIDATES, len(mesh.cells)).tolist():
@@ -25,8 +32,7 @@ def interpolation(mesh: Mesh, points: Floats) -> sp.csr_array:
             found = found.reshape(*near.shape, mesh.dimension + 1)
             best = np.arange(len(some)), found.min(axis=2).argmax(axis=1)
             cells[some], weights[some] = near[best], found[best]
-    places = np.arange(len(points)).repeat(mesh.dimension + 1), mesh.cells[cells].ravel()
-    return sp.csr_array((weights.ravel(), places), shape=(len(points), len(mesh.points)))
+    return cells, weights
 
 
 def regular_mesh(points: Floats, cells: tuple[int, ...]) -> Mesh:

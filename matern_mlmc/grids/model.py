@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypedDict, Unpack
 
 import numpy as np
@@ -16,6 +16,7 @@ from matern_mlmc.errors import (
     SetupError,
     about,
     choice,
+    copied,
     integer,
     known_options,
     number,
@@ -23,7 +24,14 @@ from matern_mlmc.errors import (
 )
 from matern_mlmc.fields.karhunen_loeve import KarhunenLoeve, named_sampler
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.fields.on_grids import Cells, ExactField, ExpandedField, GridField, vertices
+from matern_mlmc.fields.on_grids import (
+    Cells,
+    ExactField,
+    ExpandedField,
+    GridField,
+    vertex_count,
+    vertices,
+)
 from matern_mlmc.fields.turned import TurnedField
 from matern_mlmc.flow import Flow
 from matern_mlmc.geometry.generated import require_coarse
@@ -36,7 +44,8 @@ from matern_mlmc.grids.network import CORNERS, Network
 from matern_mlmc.grids.outputs import Output, output_of
 from matern_mlmc.grids.solving import Solver
 from matern_mlmc.quantities import Quantity, Robin, Well
-from matern_mlmc.sampling.description import A_FUNCTION, describe
+from matern_mlmc.sampling.built_model import BuiltModel
+from matern_mlmc.sampling.description import describe
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.model import FullHints, Index, Warnings
 from matern_mlmc.spatial import ByPosition
@@ -44,6 +53,8 @@ from matern_mlmc.spatial import ByPosition
 DISCRETISATIONS = ["finite-volume", "finite-difference"]
 _CHUNK_CELLS = 1 << 15  # cells × samples in hand at once, which fits a cache
 _BYTES_AT_REST = 3e8
+
+type Reader = Callable[[Cells, Floats, Floats], Floats]  # of a grid's batches of links and heads
 
 
 class GridOptions(TypedDict, total=False):
@@ -56,7 +67,7 @@ class GridOptions(TypedDict, total=False):
     cycle: str
 
 
-class GridDiffusion:
+class GridDiffusion(BuiltModel):
     """The model of `Diffusion` on a box's regular grids. Index (i, j, k) has 2^i times the coarsest
     grid's cells along x, and so on. Multilevel estimators refine all axes together.
 
@@ -97,21 +108,18 @@ class GridDiffusion:
         flow = Flow(len(corners[0]), quantities, dirichlet, neumann, robin, source, wells)
         if not flow.quantities:
             raise InputError("name at least one quantity")
-        self.__setstate__((corners, field, flow, options))
+        self._build_from(corners, field, flow, copied(options))
 
-    def __getstate__(self) -> tuple[Any, ...]:
-        """A worker gets what the model was made from, and sets up its own grids."""
-        return self._recipe
-
-    def __setstate__(self, recipe: tuple[Any, ...]) -> None:
-        corners, field, flow, options = self._recipe = recipe
+    def _build(self, *recipe: Any) -> None:
+        corners, field, flow, options = recipe
         kind = choice(
             "discretisation", options.get("discretisation", "finite-volume"), DISCRETISATIONS
         )
         self._box = box = Box(corners, flow, centred=kind == "finite-volume")
         self.directions, self._quantities = box.dimension, flow.quantities
         self._coarsest = _coarsest(box.extents, options.get("coarsest_size"))
-        self._warn = Warnings()
+        self._warn, self._is_random = Warnings(), field._is_random()
+        self._solved: dict[tuple[Cells, str], Floats] = {}  # if nothing is random
         self._warn(*box.doubts(), *(x for datum in field._data() for x in datum.doubts()))
         solver, cycle = options.get("solver", "auto"), options.get("cycle", "V")
         self._solver = Solver(box.dimension, solver, cycle, self._warn)
@@ -125,11 +133,10 @@ class GridDiffusion:
         description = describe("", {"field": field, **sampling, **layout, **flow.data()})
         self.hints = FullHints(
             description=description,
-            fully_described=A_FUNCTION not in description.values(),
             quantity_names=list(flow.quantities),
             trusted_level=self._trusted_level() if deviation else 0,
             order=min(field.smoothness + 1, 2.0) if deviation and decay is None else 2.0,
-            deterministic=field._data()[1].constant == 0,
+            deterministic=not self._is_random,
             prepare=self._prepare,
             decay=None if decay is None or not deviation else (deviation * decay).tolist(),
             details=lambda index: details,
@@ -143,29 +150,43 @@ class GridDiffusion:
         )
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        def quantities(cells: Cells, links: Floats, heads: Floats) -> Floats:
-            return np.stack([output(links, heads) for output in self._grid(cells)[1]], axis=1)
+        return self._values(indices, draws)
 
-        return np.stack(self._sample(indices, draws, quantities), axis=1)
+    def _values(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        return np.stack(self._sample(indices, draws, self._read_quantities), axis=1)
+
+    def _read_quantities(self, cells: Cells, links: Floats, heads: Floats) -> Floats:
+        return np.stack([output(links, heads) for output in self._grid(cells)[1]], axis=1)
+
+    def _read_heads(self, cells: Cells, links: Floats, heads: Floats) -> Floats:
+        return self._grid(cells)[0].to_vertices(heads)
+
+    def _is_revised(self) -> bool:
+        return True  # its smallest grids, and its expansions, take eigenvectors
 
     def work(self, indices: Sequence[Index]) -> float:
         """In about nanoseconds."""
         solves = sum(self._solver.work(self._cells(index)) for index in indices)
         return solves + self._field.burden(self._finest(indices))[0]
 
-    def _sample(
-        self,
-        indices: Sequence[Index],
-        draws: Draws,
-        read: Callable[[Cells, Floats, Floats], Floats],
-    ) -> list[Floats]:
-        """What `read` makes of each grid's batches of links and heads, as (samples, any). Grids go
-        from coarse to fine, so that each solve starts from those before."""
+    def _sample(self, indices: Sequence[Index], draws: Draws, read: Reader) -> list[Floats]:
+        """What `read` makes of each grid's solutions, as (samples, any)."""
         finest, grids = self._prepare(indices), [*map(self._cells, indices)]
-        chunk = LANES * max(_CHUNK_CELLS // LANES // math.prod(n + 2 for n in finest), 1)
+        if self._is_random:
+            chunk = LANES * max(_CHUNK_CELLS // LANES // math.prod(n + 2 for n in finest), 1)
+            return self._solve(grids, finest, self._field.sample(finest, draws, chunk), read)
+        for cells in (cells for cells in grids if (cells, read.__name__) not in self._solved):
+            zero = np.zeros((1, vertex_count(cells)))
+            (self._solved[cells, read.__name__],) = self._solve([cells], cells, [zero], read)
+        return [np.tile(self._solved[x, read.__name__], (draws.samples, 1)) for x in grids]
+
+    def _solve(
+        self, grids: Sequence[Cells], finest: Cells, fields: Iterable[Floats], read: Reader
+    ) -> list[Floats]:
+        """Grids go from coarse to fine, so that each solve starts from those before."""
         values: dict[Cells, list[Floats]] = {cells: [] for cells in sorted(grids)}
         with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
-            for unit_fields in self._field.sample(finest, draws, chunk):
+            for unit_fields in fields:
                 roots, solved = self._roots(finest, unit_fields), dict[Axes, Floats]()
                 for cells, found in values.items():
                     network = self._grid(cells)[0]
@@ -179,7 +200,7 @@ class GridDiffusion:
         return regular_mesh(self._box.lower + vertices(cells, self._box.extents), cells)
 
     def _solutions(self, indices: Sequence[Index], draws: Draws) -> list[Floats]:
-        return self._sample(indices, draws, lambda x, _, heads: self._grid(x)[0].to_vertices(heads))
+        return self._sample(indices, draws, self._read_heads)
 
     def _fields(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
         finest = self._finest(indices)
@@ -216,7 +237,8 @@ class GridDiffusion:
         with alone():
             finest = self._finest(indices)
             try:
-                self._field.prepare(finest)
+                if self._is_random:
+                    self._field.prepare(finest)
             except InputError as error:  # a run is under way, and keeps what it has
                 raise SetupError(str(error)) from None
             for index in indices:
@@ -224,6 +246,7 @@ class GridDiffusion:
         return finest
 
     def _set_up(self, cells: Cells) -> tuple[Network, list[Output]]:
+        self._require_unchanged()
         network, outputs = Network(self._box, cells, self._warn), []
         for name, quantity in self._quantities.items():
             with about(f"the quantity {name!r}"):

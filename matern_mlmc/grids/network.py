@@ -12,7 +12,7 @@ from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store
 from matern_mlmc.batched.sparse import LinearMap
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.flow import HEADS_CLASH, not_unique
-from matern_mlmc.geometry.validation import where
+from matern_mlmc.geometry.frame import where
 from matern_mlmc.grids.axis import Axis
 from matern_mlmc.grids.box import Box, Side
 

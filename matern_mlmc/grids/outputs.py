@@ -9,7 +9,7 @@ from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.sparse import BilinearForm, LinearMap
 from matern_mlmc.errors import InputError
 from matern_mlmc.flow import no_flow
-from matern_mlmc.geometry.validation import where
+from matern_mlmc.geometry.frame import where
 from matern_mlmc.grids.box import Side
 from matern_mlmc.grids.network import Network, outer
 from matern_mlmc.quantities import Flux, Mean, Point, SquaredL2

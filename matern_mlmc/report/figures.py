@@ -6,6 +6,7 @@ from matplotlib.ticker import MaxNLocator
 
 from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.estimators.maps import Maps
+from matern_mlmc.paraview import widest_axes
 
 _COLOURS = "viridis", "magma"
 _CUTS = {  # by how many corners of a tetrahedron lie under a plane: its triangles' edges
@@ -17,10 +18,11 @@ _CUTS = {  # by how many corners of a tetrahedron lie under a plane: its triangl
 
 def maps_figure(maps: Maps) -> Figure:
     """In 3D, on the three planes through the middle."""
-    values, dimension = np.column_stack([maps.mean, maps.std]), maps.points.shape[1]
+    values, dimension = np.column_stack([maps.mean, maps.std]), maps.cells.shape[1] - 1
+    axes = widest_axes(maps.points, dimension)
     if dimension == 1:
-        return _profile(maps)
-    views = [("xy", "", maps.points, maps.cells, values)]
+        return _profile(maps, *axes)
+    views = [("".join("xyz"[axis] for axis in axes), "", maps.points[:, axes], maps.cells, values)]
     if dimension == 3:
         views = [view for axis in (2, 1, 0) if len((view := _section(maps, values, axis))[3])]
     shapes = np.array([np.divide(*np.ptp(view[2], axis=0)[::-1]) for view in views])
@@ -45,15 +47,15 @@ def maps_figure(maps: Maps) -> Figure:
     return figure
 
 
-def _profile(maps: Maps) -> Figure:
-    figure, order = Figure(figsize=(9, 5), layout="constrained"), np.argsort(maps.points[:, 0])
+def _profile(maps: Maps, axis: int) -> Figure:
+    figure, order = Figure(figsize=(9, 5), layout="constrained"), np.argsort(maps.points[:, axis])
     panel, (x, mean, std) = (
         figure.subplots(),
-        (v[order] for v in (maps.points[:, 0], maps.mean, maps.std)),
+        (v[order] for v in (maps.points[:, axis], maps.mean, maps.std)),
     )
     panel.plot(x, mean, label="mean")
     panel.fill_between(x, mean - std, mean + std, alpha=0.3, label="± one standard deviation")
-    panel.set(xlabel="x", ylabel="u")
+    panel.set(xlabel="xyz"[axis], ylabel="u")
     panel.legend()
     return figure
 

@@ -50,7 +50,7 @@ def write_fields(
             suffix = f"_{sample}" * (samples > 1)
             values |= {f"Z{suffix}": z, f"conductivity{suffix}": np.exp(z)}
         places = ({}, values) if source._field_jumps else (values, {})
-        write_vtu(file, mesh.points, mesh.cells, *places)
+        write_vtu(file, mesh.frame.in_space(mesh.points), mesh.cells, *places)
     return paths
 
 

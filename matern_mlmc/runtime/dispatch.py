@@ -11,9 +11,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import cloudpickle
-
-from matern_mlmc.child import Died
+from matern_mlmc.child import Died, dumps
 from matern_mlmc.errors import InputError
 from matern_mlmc.runtime import jobs
 from matern_mlmc.runtime.blocks import Block, Term
@@ -69,7 +67,7 @@ class Dispatcher:
     @cached_property
     def pickled_model(self) -> bytes:
         try:
-            return cloudpickle.dumps(self._model)
+            return dumps(self._model)
         except Exception as error:
             raise InputError(
                 f"the model cannot be sent to workers ({error}). Give it a __getstate__ that "

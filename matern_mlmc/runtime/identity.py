@@ -1,24 +1,47 @@
-"""Whether a store's samples are those of a model."""
+"""Whether a store's samples are those of a model.
+
+Plain data and meshes are compared directly. Code cannot be, so a store keeps the signature of the
+model that made its samples. Under another signature they are all computed again before any is used.
+"""
 
 import json
-from collections.abc import Iterator
+import logging
+import math
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
-from matern_mlmc.runtime.jobs import Worker
+from matern_mlmc.runtime.blocks import Block, Term
+from matern_mlmc.runtime.dispatch import Backlog, Dispatcher
 from matern_mlmc.runtime.store import Store
-from matern_mlmc.sampling.model import directions_of, hints_of
+from matern_mlmc.sampling.model import Model, directions_of, hints_of
+from matern_mlmc.signature import signature
+from matern_mlmc.text import duration
 
-# Raise it when the package's models turn the same draws into other samples of the same law. Stored
-# samples stay good, but can then not be recognised by computing them again.
-SAMPLING_VERSION = 1
+log = logging.getLogger(__name__)
+
+# Raise it when the package's models come to make other meshes, or other samples of the same law
+# from the same draws. Stored samples stay good, but can then not be recognised by computing them
+# again.
+SAMPLING_VERSION = 2
+
+_DESCRIBED = (
+    "described"  # the signature of a model that its description and meshes tell from others
+)
+_SIGNATURES = 8  # that are kept. A model's own caches may give it another after each run
+# A function may read a file, which no signature shows. So a share of the samples of the two
+# coarsest terms is always computed again, up to a number that shows a change in one sample of a few
+# hundred.
+_SPOT_SHARE, _SPOT_SAMPLES = 1 / 8, 2048
+
+type BlockAt = Callable[[Term, int, int], Block]  # from its number, and that of its first sample
 
 
-def facts(worker: Worker) -> dict[str, Any]:
-    description = json.loads(json.dumps(hints_of(worker.model).description))
+def facts(model: Model) -> dict[str, Any]:
+    description = json.loads(json.dumps(hints_of(model).description))
     return {"description": description, "sampling_version": SAMPLING_VERSION}
 
 
@@ -30,40 +53,151 @@ def same_values(ours: Floats, theirs: Floats) -> bool:
     return bool((np.abs(ours - theirs) <= scale).all())
 
 
-def require_match(store: Store, worker: Worker) -> None:
-    if store.facts and (found := list(_differences(store, worker))):
-        raise InputError(
-            f"the store {store.path} holds samples of another problem, and is left as it is: "
-            + "; ".join(found)
+class Admission:
+    """Admits a model to a store, and signs the store with it."""
+
+    def __init__(self, store: Store, model: Model, dispatcher: Dispatcher, block: BlockAt) -> None:
+        self._store, self._model, self._dispatcher, self._block = store, model, dispatcher, block
+        self._hints, self._directions = hints_of(model), directions_of(model)
+        self._key = f"{store.stream} {store.seed} {self._directions}"
+        self._signature = signature(model)
+
+    def admit(self, expect: Callable[[float], None]) -> list[str]:
+        """Raise `InputError` if the store is another problem's. Return warnings for the result.
+
+        `expect` is told the seconds that computing samples again will take.
+        """
+        store, warnings = self._store, []
+        if store.facts and (changes := [*self._changed_data()]):
+            raise self._refusal("; ".join(changes))
+        version = store.facts.get("sampling_version", SAMPLING_VERSION)
+        is_outdated = version < SAMPLING_VERSION and self._signature.is_revised
+        if change := self._changed_mesh() or self._changed_values(is_outdated, expect):
+            if not is_outdated:
+                raise self._refusal(change)
+            streams = store.set_aside(version, SAMPLING_VERSION)
+            warnings.append(
+                "The store's samples are from an earlier release, which meshed or drew this "
+                f"problem in another way. They are not used, and stay in it as {streams}."
+            )
+        known = self._known if self._name(self._signature.digest) in self._known else []
+        store.facts = facts(self._model) | store.facts
+        self._sign([*known, self._name(self._signature.digest)])
+        return warnings
+
+    def close(self) -> None:
+        """The model's state after a run, with whatever it has cached, is the same model's."""
+        if not self._signature.is_plain:
+            self._sign([*self._known, signature(self._model).digest])
+
+    @property
+    def _known(self) -> list[str]:
+        return self._store.facts.get("signatures", {}).get(self._key, [])
+
+    def _name(self, digest: str | None) -> str | None:
+        return _DESCRIBED if self._signature.is_plain else digest
+
+    def _sign(self, signatures: list[str | None]) -> None:
+        first, *later = dict.fromkeys(each or "unknown" for each in signatures)
+        kept = {self._key: [first, *later[1 - _SIGNATURES :]]}
+        self._store.facts["signatures"] = self._store.facts.get("signatures", {}) | kept
+
+    def _refusal(self, difference: str) -> InputError:
+        return InputError(
+            f"the store {self._store.path} holds samples of another problem, and is left as it "
+            f"is: {difference}"
         )
 
+    def _changed_data(self) -> Iterator[str]:
+        ours, theirs = facts(self._model)["description"], dict(self._store.facts["description"])
+        if self._hints.quantity_names:
+            ours["quantities"] = [*self._hints.quantity_names]
+            theirs["quantities"] = self._store.facts["quantity_names"]
+        for key in (key for key in ours | theirs if ours.get(key) != theirs.get(key)):
+            there, here = (json.dumps(each.get(key), ensure_ascii=False) for each in (theirs, ours))
+            yield f"{key} is {there} there and {here} here"
 
-def _differences(store: Store, worker: Worker) -> Iterator[str]:
-    hints = hints_of(worker.model)
-    ours, theirs = facts(worker)["description"], store.facts["description"]
-    if hints.quantity_names:
-        ours, theirs = ours | {"quantities": [*hints.quantity_names]}, dict(theirs)
-        theirs["quantities"] = store.facts["quantity_names"]
-    changed = [key for key in ours | theirs if ours.get(key) != theirs.get(key)]
-    for key in changed:
-        there, here = (json.dumps(each.get(key), ensure_ascii=False) for each in (theirs, ours))
-        yield f"{key} is {there} there and {here} here"
-    if changed:
-        return
-    directions = directions_of(worker.model)
-    for index, (cells, fingerprint) in sorted(store.meshes.items()):
-        beyond = hints.max_level is not None and max(index) > hints.max_level
-        beyond |= len(index) != directions or hints.attainable(index[0]) > index[0] + 1e-6
-        if not beyond and fingerprint != hints.fingerprint(index):
-            yield (
-                f"the mesh of level {','.join(map(str, index))} or its padding differs "
-                f"({cells} cells there and {hints.cells(index)} here)"
-            )
-            return
-    # Code cannot be compared, so its results are.
-    if not hints.fully_described and store.facts["sampling_version"] == SAMPLING_VERSION:
-        for block, seed, values in store.first_blocks(directions):
-            again = worker.run(block, seed, keep_values=True).values
-            if again is None or not same_values(again, values):
-                yield f"the same draws give other values on {block.term}"
-                return
+    def _has(self, index: tuple[float, ...]) -> bool:
+        hints = self._hints
+        if len(index) != self._directions or hints.attainable(index[0]) > index[0] + 1e-6:
+            return False
+        return hints.max_level is None or max(index) <= hints.max_level
+
+    def _changed_mesh(self) -> str | None:
+        for index, (cells, fingerprint) in sorted(self._store.meshes.items()):
+            if self._has(index) and fingerprint != self._hints.fingerprint(index):
+                return (
+                    f"the mesh of level {','.join(map(str, index))} or its padding differs "
+                    f"({cells} cells there and {self._hints.cells(index)} here)"
+                )
+        return None
+
+    def _changed_values(self, is_outdated: bool, expect: Callable[[float], None]) -> str | None:
+        signatures = self._store.facts.get("signatures", {})
+        everyone = {each for known in signatures.values() for each in known}
+        if self._signature.is_plain and everyone <= {_DESCRIBED} and (everyone or is_outdated):
+            return None
+        if change := self._spot_check():
+            return change
+        # Release 0.1.0 kept no signatures, and most of its stores with a plain model are one's.
+        is_known = self._name(self._signature.digest) in self._known
+        if is_known or (self._signature.is_plain and not self._known):
+            return None
+        return self._full_check(expect)
+
+    def _spot_check(self) -> str | None:
+        """With this run's seed or, if that has no samples yet, another."""
+        seeds = self._store.seeds()
+        for seed in [self._store.seed] if self._store.seed in seeds else seeds[:1]:
+            for term, sizes in [*self._terms(seed).items()][:2]:
+                enough = min(_SPOT_SHARE * sum(sizes.values()), _SPOT_SAMPLES)
+                for block in self._blocks(term, sizes):
+                    if block.start >= enough:
+                        break
+                    values = self._dispatcher.local.run(block, seed, keep_values=True).values
+                    if change := self._compare(block, seed, values):
+                        return change
+        return None
+
+    def _full_check(self, expect: Callable[[float], None]) -> str | None:
+        seed, seconds = self._store.seed, self._store.seconds()
+        backlogs = {
+            term: Backlog(self._blocks(term, sizes), sum(sizes.values()))
+            for term, sizes in self._terms(seed).items()
+        }
+        if not backlogs:
+            return None
+        cause = "The store does not know the model's code as it is now"
+        if self._signature.digest is None:
+            cause = f"A part of the model cannot be compared ({self._signature.obstacle})"
+        level = logging.WARNING if seconds > 1 else logging.INFO
+        message = "%s, so its samples are computed again, to check them. They took %s."
+        log.log(level, message, cause, duration(seconds))
+        expect(seconds / 2)
+        for block, outcome in self._dispatcher.run(backlogs, math.inf, lambda activity: None):
+            if change := self._compare(block, seed, outcome.values):
+                return change
+        return None
+
+    def _terms(self, seed: int) -> dict[Term, dict[int, int]]:
+        """Those that this model has, the coarsest first, with their blocks' sizes by number."""
+        return {
+            Term(indices, (0,) * len(indices)): sizes  # a store has no signs
+            for indices, sizes in sorted(self._store.sizes(seed).items())
+            if all(map(self._has, indices))
+        }
+
+    def _blocks(self, term: Term, sizes: dict[int, int]) -> Iterator[Block]:
+        """A run that was killed may have left gaps between them."""
+        start = 0
+        for number in range(max(sizes) + 1):
+            block = self._block(term, number, start)
+            if number in sizes:
+                yield (block := Block(term, number, sizes[number], start, block.scheme))
+            start += block.samples
+
+    def _compare(self, block: Block, seed: int, values: Floats | None) -> str | None:
+        stored = self._store.values(block.term, block.number, seed)
+        if stored is None or (values is not None and same_values(values, stored)):
+            return None  # a damaged block is never used
+        return f"the same draws give other values on {block.term}"

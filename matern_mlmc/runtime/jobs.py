@@ -1,9 +1,12 @@
 """What a worker does with a block."""
 
+import contextlib
 import gc
 import pickle
+import sys
 import threading
 import time
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -52,11 +55,17 @@ class Worker:
                 hints.order_inputs(block.term.indices)
                 block.scheme.copies(seed, block.term.key)
             self._prepared.add(block.term)
-            meshes = {i: (hints.cells(i), hints.fingerprint(i)) for i in block.term.indices}
+            # Only a store, which keeps the values, needs the hash, and that may take a padded mesh.
+            meshes = {
+                index: (hints.cells(index), hints.fingerprint(index) if keep_values else None)
+                for index in block.term.indices
+            }
         prepared = time.perf_counter()
-        values = self._evaluate(block, seed)
+        with _timing_numba() as compiling:
+            values = self._evaluate(block, seed)
+        prepared = min(prepared + sum(compiling), finished := time.perf_counter())
         return replace(
-            outcome_of(block, values, time.perf_counter() - prepared),
+            outcome_of(block, values, finished - prepared),
             values=values if keep_values else None,
             setup_seconds=prepared - started,
             warnings=tuple(hints.warnings),
@@ -78,6 +87,19 @@ class Worker:
         for sample in np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))[:1]:
             raise block.failure(seed, "a value is not finite", int(sample))
         return values
+
+
+@contextlib.contextmanager
+def _timing_numba() -> Iterator[list[float]]:
+    """The seconds spent within on compiling or loading kernels, as each is first called."""
+    seconds: list[float] = []
+    event = sys.modules.get("numba.core.event")
+    with (
+        event.install_timer("numba:compiler_lock", seconds.append)
+        if event
+        else contextlib.nullcontext()
+    ):
+        yield seconds
 
 
 _held = threading.local()  # a model need not be safe to share between threads

@@ -10,7 +10,6 @@ import numpy as np
 
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, integer, number
-from matern_mlmc.runtime import identity
 from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.collected import Collected
 from matern_mlmc.runtime.dispatch import Backlog, Dispatcher
@@ -80,13 +79,12 @@ class Runner:
     It runs them in this process, without a store, unless `session` has arranged otherwise.
     """
 
-    def __init__(
-        self, model: Model, seed: int, scheme: Scheme | None = None, store: Store | None = None
-    ) -> None:
+    def __init__(self, model: Model, seed: int, scheme: Scheme | None = None) -> None:
         self.scheme = scheme or Independent()
         self.model, self.hints = model, hints_of(model)
         self.origin: Index = (0,) * directions_of(model)
-        self.seed, self._store = integer("seed", seed), store
+        self.seed = integer("seed", seed)
+        self._store: Store | None = None
         self.tallies: dict[Term, Tally] = {}
         self.setup_seconds: dict[Term, float] = defaultdict(float)  # the longest of any worker
         self.quantity_names = list(self.hints.quantity_names or [])
@@ -95,20 +93,21 @@ class Runner:
         self.max_seconds = math.inf
         self.notify: Callable[[str], None] = lambda activity: None
         self.memory: dict[str, float] = defaultdict(usable_bytes)  # by host
-        self.dispatcher = Dispatcher(
-            model, seed, lambda host: self.memory[host], keep_values=store is not None
-        )
+        self.dispatcher = Dispatcher(model, seed, lambda host: self.memory[host], keep_values=False)
         self.ragged = False  # whether each term may have its own number of quantities
         self.spare_workers = 0  # processes to start if the run proves long
         self._started = time.perf_counter()
         self._work: dict[Term, float] = {}
         self._early: dict[tuple[Term, int], Outcome] = {}  # finished before their turn
         self._collected: Collected | None = None
-        self._meshes = dict(store.meshes) if store else {}
-        self._warnings = dict.fromkeys(store.facts.get("warnings", ()) if store else ())
-        if store:
-            identity.require_match(store, self.dispatcher.local)
-            self._facts = identity.facts(self.dispatcher.local) | store.facts
+        self._meshes: dict[Index, tuple[int | None, str | None]] = {}
+        self._warnings: dict[str, None] = {}  # of the model, which a store keeps with its samples
+        self._notes: list[str] = []  # warnings of this run alone
+
+    def use(self, store: Store, notes: list[str]) -> None:
+        """Take samples from a store that has admitted the model, and add the new ones to it."""
+        self._store, self._notes, self._meshes = store, notes, dict(store.meshes)
+        self._warnings = dict.fromkeys(store.facts.get("warnings", ()))
 
     @property
     def seconds(self) -> float:
@@ -121,7 +120,7 @@ class Runner:
     @property
     def warnings(self) -> list[str]:
         """The model's, from wherever it ran."""
-        return [*dict.fromkeys(self.hints.warnings) | self._warnings]
+        return [*dict.fromkeys(self.hints.warnings) | self._warnings, *self._notes]
 
     @property
     def block_work(self) -> float:
@@ -186,7 +185,7 @@ class Runner:
             self._record(term, block.number, outcome)
             if self._store:
                 facts = {"quantity_names": self.quantity_names, "warnings": [*self._warnings]}
-                self._store.add(block, outcome, self._facts | facts)
+                self._store.add(block, outcome, facts)
 
     def _missing(self, term: Term, target: float) -> Iterator[Block]:
         """The blocks up to a target that the store lacks. Those that it has are tallied."""

@@ -65,7 +65,7 @@ def _lead[T](
         store = None
         if options.get("store") is not None:
             store = cleanup.enter_context(contextlib.closing(Store(options["store"], seed, scheme)))
-        runner = Runner(model, seed, scheme, store)
+        runner = Runner(model, seed, scheme)
         dispatcher = cleanup.enter_context(contextlib.closing(runner.dispatcher))
         if ranks:
             _use_ranks(runner, ranks, options)
@@ -78,6 +78,11 @@ def _lead[T](
         if options.get("max_memory") is not None:
             limit = 1e9 * number("max_memory", options["max_memory"], above=0)
             runner.memory = defaultdict(lambda: limit)
+        if store:
+            dispatcher.keep_values = True
+            admission = identity.Admission(store, model, dispatcher, runner.block)
+            runner.use(store, admission.admit(runner.expect))
+            cleanup.callback(admission.close)
         return estimate(runner)
 
 
@@ -129,4 +134,4 @@ def _signature(model: Model, options: Mapping[str, Any]) -> tuple[Any, Any]:
     plain = {key: repr(x) for key, x in options.items() if key not in ("progress", "store")}
     coarsest = Term.mixed((0,) * directions_of(model))
     values = worker.run(Block(coarsest, 0, SMALLEST_BLOCK), 0, keep_values=True).values
-    return (plain, identity.facts(worker)), values
+    return (plain, identity.facts(model)), values

@@ -106,8 +106,8 @@ class Store:
             or "\0" in os.fspath(path)
         ):
             raise InputError(f"the store must be a file's name, not {path!r}")
-        self.path, self._seed, self._scheme = Path(path), str(seed), scheme
-        self._stream = scheme.name
+        self.path, self.seed, self._scheme = Path(path), seed, scheme
+        self.stream = scheme.name
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise InputError(f"the store {path} must be a file in a folder that exists")
         self._lock = FileLock(f"{self.path.resolve()}.lock", timeout=0)
@@ -133,39 +133,72 @@ class Store:
         self._pending_seconds, self._commit_seconds = 0.0, 0.0
 
     def get(self, term: Term, number: int, start: int) -> Outcome | None:
-        key = self._stream, self._seed, json.dumps(term.indices), number
-        with self._reporting("read"):
-            row = self._connection.execute(
-                "SELECT data, crc, samples, seconds FROM blocks "
-                "WHERE stream = ? AND seed = ? AND indices = ? AND number = ?",
-                key,
-            ).fetchone()
-        if row is None or (values := decode(row[0], row[1], row[2], len(term.indices))) is None:
+        if not (found := self._read(term, number, self.seed)):
             return None
-        return outcome_of(Block(term, number, row[2], start, self._scheme), values, row[3])
+        values, seconds = found
+        return outcome_of(Block(term, number, len(values), start, self._scheme), values, seconds)
 
-    def first_blocks(self, directions: int) -> Iterator[tuple[Block, int, Floats]]:
-        """The first blocks of the two coarsest terms, of any seed: with that, and their values."""
+    def values(self, term: Term, number: int, seed: int) -> Floats | None:
+        """Those of a block, unless it is missing or damaged."""
+        return found[0] if (found := self._read(term, number, seed)) else None
+
+    def _read(self, term: Term, number: int, seed: int) -> tuple[Floats, float] | None:
+        for data, crc, samples, seconds in self._select(
+            "SELECT data, crc, samples, seconds FROM blocks "
+            "WHERE stream = ? AND seed = ? AND indices = ? AND number = ?",
+            str(seed),
+            json.dumps(term.indices),
+            number,
+        ):
+            if (values := decode(data, crc, samples, len(term.indices))) is not None:
+                return values, seconds
+        return None
+
+    def seeds(self) -> list[int]:
+        """Those that have samples of this run's stream."""
+        rows = self._select("SELECT DISTINCT seed FROM blocks WHERE stream = ?")
+        return sorted(int(seed) for (seed,) in rows)
+
+    def sizes(self, seed: int) -> dict[tuple[Index, ...], dict[int, int]]:
+        """By a term's indices and a block's number, its samples."""
+        found: dict[tuple[Index, ...], dict[int, int]] = {}
+        for text, number, samples in self._select(
+            "SELECT indices, number, samples FROM blocks WHERE stream = ? AND seed = ?", str(seed)
+        ):
+            found.setdefault(tuple(map(tuple, json.loads(text))), {})[number] = samples
+        return found
+
+    def seconds(self) -> float:
+        """That the samples of this run's stream and seed took."""
+        query = "SELECT total(seconds) FROM blocks WHERE stream = ? AND seed = ?"
+        return self._select(query, str(self.seed))[0][0]
+
+    def _select(self, query: str, *parameters: object) -> list[Any]:
+        """The query's first parameter is the stream."""
         with self._reporting("read"):
-            rows = self._connection.execute(
-                "SELECT DISTINCT indices FROM blocks WHERE stream = ? AND number = 0",
-                [self._stream],
-            )
-            stored = sorted((json.loads(text), text) for (text,) in rows)
-            for indices, text in [each for each in stored if len(each[0][0]) == directions][:2]:
-                data, crc, samples, seed = self._connection.execute(
-                    "SELECT data, crc, samples, seed FROM blocks "
-                    "WHERE stream = ? AND indices = ? AND number = 0",
-                    (self._stream, text),
-                ).fetchone()
-                if (values := decode(data, crc, samples, len(indices))) is not None:
-                    term = Term(tuple(map(tuple, indices)), (1,) * len(indices))
-                    yield Block(term, 0, samples, 0, self._scheme), int(seed), values
+            return self._connection.execute(query, (self.stream, *parameters)).fetchall()
+
+    def set_aside(self, version: int, successor: int) -> str:
+        """Move all samples to streams that no run reads, and begin afresh. Return their names."""
+        prefix, execute = f"v{version}-", self._connection.execute
+        earlier = {name: x for name, x in self.facts.items() if name != "set_aside"}
+        earlier["meshes"] = [[index, *each] for index, each in self.meshes.items()]
+        aside = self.facts.get("set_aside", {}) | {prefix: earlier}
+        kept = {"sampling_version": successor, "signatures": {}, "warnings": []}
+        kept |= {"stream": prefix + self.facts["stream"]} if "stream" in self.facts else {}
+        with self._reporting("write"), self._connection:
+            execute("UPDATE blocks SET stream = ? || stream WHERE stream NOT GLOB 'v*'", [prefix])
+            execute("DELETE FROM meshes")
+            for name, value in (changes := kept | {"set_aside": aside}).items():
+                execute("REPLACE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
+            streams = execute("SELECT DISTINCT stream FROM blocks").fetchall()
+        self.facts, self.meshes = self.facts | changes, {}
+        return ", ".join(repr(stream) for (stream,) in sorted(streams))
 
     def add(self, block: Block, outcome: Outcome, facts: Mapping[str, object]) -> None:
         assert outcome.values is not None
         data = outcome.values.astype("<f8", copy=False).tobytes()
-        key = self._stream, self._seed, json.dumps(block.term.indices), block.number
+        key = self.stream, str(self.seed), json.dumps(block.term.indices), block.number
         self._pending.append((*key, block.samples, outcome.seconds, zlib.crc32(data), data))
         self.facts |= facts
         self.meshes |= outcome.meshes

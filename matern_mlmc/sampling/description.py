@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import fields, is_dataclass
 from numbers import Real
 
-A_FUNCTION = "<function>"
+_A_FUNCTION = "<function>"
 
 
 def describe(name: str, value: object) -> dict[str, object]:
@@ -25,4 +25,4 @@ def describe(name: str, value: object) -> dict[str, object]:
         return {}
     if isinstance(value, str | bool):
         return {name: value}
-    return {name: float(value) if isinstance(value, Real) else A_FUNCTION}
+    return {name: float(value) if isinstance(value, Real) else _A_FUNCTION}

@@ -53,10 +53,22 @@ class RandomDraws(Draws):
 type _Record = dict[tuple[str, int], Floats]  # by kind of variate and number of the call
 
 
-def shared(draws: Draws, count: int) -> list[Draws]:
-    """Draws for each of `count` levels, whose n-th calls give the same numbers."""
+def shared_draws(draws: Draws, count: int) -> list[Draws]:
+    """Make `count` copies of some draws, to hand the same random numbers to several models.
+
+    The n-th call on each copy gives the same numbers. A call that asks for fewer gets the first of
+    them, and one that asks for more gets new ones after them. Two models with the same meshes,
+    sampler and covariance so get the same field, and their difference has little variance.
+
+    Args:
+        draws: those that your own model's `evaluate` was given, or `RandomDraws`.
+        count: the number of copies.
+
+    Returns:
+        The copies. Use them in place of `draws`.
+    """
     record: _Record = {}
-    return [_Replay(draws, record) for _ in range(count)]
+    return [_Replay(draws, record) for _ in range(integer("count", count, least=1))]
 
 
 class _Replay(Draws):

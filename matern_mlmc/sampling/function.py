@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError
-from matern_mlmc.sampling.draws import Draws, shared
+from matern_mlmc.errors import InputError, copied
+from matern_mlmc.sampling.draws import Draws, shared_draws
 from matern_mlmc.sampling.model import Hints, Index, Model
 
 type LevelFunction = Callable[[Any, Draws], ArrayLike]
@@ -38,6 +38,9 @@ class FunctionModel:
     attainable: Callable[[float], float] = math.ceil
     directions: int = 1
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "quantity_names", copied(self.quantity_names))
+
     @property
     def hints(self) -> Hints:
         return Hints(
@@ -47,7 +50,7 @@ class FunctionModel:
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
         values = []
         for level, same in zip(
-            map(self._argument, indices), shared(draws, len(indices)), strict=True
+            map(self._argument, indices), shared_draws(draws, len(indices)), strict=True
         ):
             value = np.asarray(self.function(level, same), dtype=float)
             if value.ndim not in (1, 2) or len(value) != draws.samples:

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import integer
 from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.signature import Signed
 
 # A resolution: one level for each direction. Levels are whole unless `Hints.attainable` says more.
 type Index = tuple[Any, ...]
@@ -57,23 +58,26 @@ class Hints:
     # A forecast of the bytes in use once some indices, and all coarser ones, are sampled.
     memory: Callable[[Sequence[Index]], float] = lambda indices: 0.0
 
-    # Plain values, by which a store recognises its problem. It also computes a few samples again.
+    # Plain values, by which a store recognises its problem. It also compares the model's code.
     description: Mapping[str, object] = field(default_factory=dict)
     cells: Callable[[Index], int | None] = lambda index: None  # for the report
     warnings: Sequence[str] = ()  # read at the end too, so a list may grow during a run
 
 
 @dataclass(frozen=True, kw_only=True)
-class FullHints(Hints):
+class FullHints(Hints, Signed):
     """With what only the package's own models tell."""
 
     order_inputs: Callable[[Sequence[Index]], object] = lambda indices: None  # `prepare` for QMC
     fingerprint: Callable[[Index], str | None] = lambda index: None  # of a level's mesh
-    fully_described: bool = False  # by that and the description, so no sample is computed again
+    unrefined: str | None = None  # why the differences between levels cannot show the bias
     solver: str | None = None
     details: Callable[[Index], Mapping[str, float]] = lambda index: {}
     # What the field's truncation at an index may change of a quantity, as a share of it.
     truncation: Callable[[Index], float] = lambda index: 0.0
+
+    def _made_of(self) -> object:
+        return self.description
 
 
 SOLVED_AGAIN = "Some solves failed, and were done again with a slower, robust solver."

@@ -1,0 +1,88 @@
+"""Chooses one side of a boundary that lies inside the domain, and keeps to it along its length."""
+
+import itertools
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from matern_mlmc.arrays import Floats, Ints, Mask
+from matern_mlmc.errors import InputError
+from matern_mlmc.geometry.mesh import Mesh, among, label_facets
+
+_TIE = 0.01  # components of a normal that are this alike count as equal, on every level
+
+
+def cells_in(mesh: Mesh, facets: Ints, cells: Ints) -> tuple[Ints, Ints]:
+    """For each facet, the one of `cells` that has it, and which of its facets that is."""
+    part = Mesh(mesh.points, mesh.cells[cells])
+    for facet in facets[~among(facets, part.outline)][:1]:
+        place = mesh.where(mesh.points[facet].mean(axis=0))
+        raise InputError(f"at {place}, it is on both sides of the boundary or on neither")
+    own, sides = part.facet_cells(facets)
+    return cells[own], sides
+
+
+def cells_behind(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints, bool]:
+    """For each facet a cell, which of its facets that is, and whether the boundary branches.
+
+    The cells' outward normals point out of a closed piece of the boundary. Across an open piece
+    they point, on the whole, up the axis that it is most nearly at right angles to.
+    """
+    cells, sides = mesh.facet_cells(facets)
+    if not len(inner := np.flatnonzero(~among(facets, mesh.outline))):
+        return cells, sides, False
+    nodes = np.sort(facets[inner], axis=1)
+    signs, branches = _orientations(mesh.points, nodes)
+    near = np.flatnonzero(np.isin(mesh.cells, nodes).sum(axis=1) >= mesh.dimension)
+    labels = label_facets(np.concatenate([nodes, Mesh(mesh.points, mesh.cells[near]).facets()]))
+    which = np.full(labels.max() + 1, -1)
+    which[labels[: len(nodes)]] = np.arange(len(nodes))
+    places = np.flatnonzero(which[labels[len(nodes) :]] >= 0)
+    facet, (cell, side) = which[labels[len(nodes) + places]], np.divmod(places, mesh.dimension + 1)
+    outwards = mesh.points[nodes[facet, 0]] - mesh.points[mesh.cells[near[cell], side]]
+    behind = np.vecdot(outwards, _normals(mesh.points, nodes[facet])) * signs[facet] > 0
+    cells[inner[facet[behind]]], sides[inner[facet[behind]]] = near[cell[behind]], side[behind]
+    return cells, sides, branches
+
+
+def _normals(points: Floats, facets: Ints) -> Floats:
+    """By the order of each facet's nodes, and in proportion to its area."""
+    edges = points[facets[:, 1:]] - points[facets[:, :1]]
+    minors = [np.linalg.det(np.delete(edges, axis, axis=2)) for axis in range(points.shape[1])]
+    return np.column_stack(minors) * (-1) ** np.arange(points.shape[1])
+
+
+def _orientations(points: Floats, facets: Ints) -> tuple[Floats, bool]:
+    """The sign that each facet's normal takes. Its nodes are in ascending order."""
+    count, width = facets.shape
+    if width == 1:
+        return np.ones(count), False
+    # Two facets agree if they run along their common ridge in opposite directions.
+    ridges = [*itertools.combinations(range(width), width - 1)]
+    labels = label_facets(facets[:, ridges].reshape(-1, width - 1))
+    sharing = np.bincount(labels)[labels]
+    pairs = np.flatnonzero(sharing == 2)
+    first, second = pairs[np.argsort(labels[pairs], kind="stable")].reshape(-1, 2).T
+    opposed = (first % width + second % width) % 2 == 0
+    # Each facet is two nodes of a graph, one for each of its normals.
+    starts = np.concatenate([2 * (first // width), 2 * (first // width) + 1])
+    ends = np.concatenate([2 * (second // width) + opposed, 2 * (second // width) + ~opposed])
+    graph = sp.coo_array((np.ones(len(starts)), (starts, ends)), shape=(2 * count,) * 2)
+    own, reverse = connected_components(graph, directed=False)[1].reshape(-1, 2).T
+    signs, pieces = np.where(own < reverse, 1.0, -1.0), np.minimum(own, reverse)
+    is_closed = (sharing == 2).reshape(count, width).all(axis=1)
+    for piece in np.unique(pieces):
+        members = pieces == piece
+        normals = signs[members, None] * _normals(points, facets[members])
+        signs[members] *= _direction(points[facets[members, 0]], normals, is_closed[members])
+    return signs, bool((sharing > 2).any())
+
+
+def _direction(corners: Floats, normals: Floats, is_closed: Mask) -> float:
+    if is_closed.all():  # outward normals enclose a positive volume
+        return np.sign(np.vecdot(corners - corners[0], normals).sum()) or 1.0
+    total = normals.sum(axis=0)
+    if np.abs(total).max() < _TIE * np.linalg.norm(normals, axis=1).sum():  # a tube
+        return np.sign(np.vecdot(corners - corners.mean(axis=0), normals).sum()) or 1.0
+    return np.sign(total[np.argmax(np.abs(total) >= (1 - _TIE) * np.abs(total).max())])

@@ -1,0 +1,94 @@
+"""Whether two levels are meshes of one domain, of which the second is finer in every direction.
+
+The bias is estimated from the differences between levels. It cannot see the error of cells that do
+not shrink, such as those that reach across a thin layer on both levels.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.geometry.mesh import DomainMesh, Mesh
+
+WHOLE_DOMAIN = "the domain"
+_MEASURED_CELLS = 5000  # of a region, evenly picked
+# The surface of a part over that of a cube as large, from which it is thin: about 6 times as long
+# as thick. A more compact one refines with its edges, each of which is split on every level.
+_SLENDER = 1.4
+_THIN = 0.4  # of the cells' length. Halving their size then gives no more of them across a part
+_LEAST_SHRINKING = 1 / 3  # of the expected shrinking of log width. Thin cells show none at all
+
+
+def parts(mesh: DomainMesh) -> dict[str, Ints]:
+    """The cells of the domain and of each region, by what a message calls them."""
+    regions = {f"the region {g.label!r}": g.members for g in mesh.regions if len(g.members)}
+    return {WHOLE_DOMAIN: np.arange(len(mesh.cells))} | regions
+
+
+def widths(mesh: Mesh, cells: Ints) -> Floats:
+    """The typical widths of these cells along their own principal axes, the largest first."""
+    cells = cells[:: len(cells) // _MEASURED_CELLS + 1]
+    corners = mesh.points[mesh.cells[cells]]
+    spreads = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
+    logs = np.average(np.log(spreads), axis=0, weights=mesh.volumes[cells])
+    return np.sqrt(2) * np.exp(logs)  # which for a regular simplex is its edge
+
+
+def thin_parts(mesh: DomainMesh) -> list[str]:
+    """The parts that are strips, sheets or rods, and far thinner than their cells are long."""
+    found, dimension = [], mesh.dimension
+    for name, cells in parts(mesh).items():
+        part = Mesh(mesh.points, mesh.cells[cells])
+        of_a_cube = 2 * dimension * part.volumes.sum() ** (1 - 1 / dimension)
+        slender = part.facet_areas(part.outline).sum() > _SLENDER * of_a_cube
+        if slender and thickness(mesh, cells) < _THIN * widths(mesh, cells)[0]:
+            found.append(name)
+    return found
+
+
+def thickness(mesh: Mesh, cells: Ints) -> float:
+    """Of a sheet: its volume over the area of one side."""
+    part = Mesh(mesh.points, mesh.cells[cells])
+    return float(2 * part.volumes.sum() / part.facet_areas(part.outline).sum())
+
+
+def unshrunk(coarse: DomainMesh, fine: DomainMesh) -> list[str]:
+    """The parts whose cells keep one of their widths, for all that their number grows."""
+    ratio = (len(fine.cells) / len(coarse.cells)) ** (1 / fine.dimension)
+    before, after = parts(coarse), parts(fine)
+    return [
+        name
+        for name in before
+        if name in after
+        and (widths(coarse, before[name]) / widths(fine, after[name])).min()
+        < ratio**_LEAST_SHRINKING
+    ]
+
+
+def differing(coarse: DomainMesh, fine: DomainMesh, slack: float) -> Iterator[str]:
+    """The parts and boundaries whose measure or place differs by more than this share."""
+    before, after = _measures(coarse), _measures(fine)
+    for name in (name for name in before if name in after):
+        (size, centre, reach), (other_size, other_centre, other_reach) = before[name], after[name]
+        moved = np.abs(centre - other_centre).max() > slack / 2 * max(reach, other_reach)
+        if moved or abs(size - other_size) > slack * max(size, other_size):
+            yield name
+
+
+def _measures(mesh: DomainMesh) -> dict[str, tuple[float, Floats, float]]:
+    """Of each part and boundary: its volume or area, its centroid, and its extent."""
+    pieces = {name: (mesh.cells[cells], mesh.volumes[cells]) for name, cells in parts(mesh).items()}
+    for group in (group for group in mesh.boundaries if len(group.members)):
+        pieces[f"the boundary {group.label!r}"] = group.members, mesh.facet_areas(group.members)
+    measures, least = {}, 1e-6 * np.ptp(mesh.points, axis=0).max()
+    for name, (simplices, sizes) in pieces.items():
+        weights = np.bincount(simplices.ravel(), sizes.repeat(simplices.shape[1]))
+        points = mesh.points[: len(weights)]
+        reach = np.ptp(points[weights > 0], axis=0).max()
+        measures[name] = (
+            float(sizes.sum()),
+            weights @ points / weights.sum(),
+            float(max(reach, least)),
+        )
+    return measures
