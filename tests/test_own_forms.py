@@ -171,3 +171,105 @@ def test_the_fields_own_norm_has_its_variance(square):
     estimate = mm.mlmc(mm.FormModel(square, field, equation, degree=2), rmse=0.005)["q"]
     assert math.isclose(estimate.mean, 0.5, abs_tol=3 * estimate.rmse)
     assert np.isfinite(estimate.interval).all()
+
+
+HALVES = """
+Rectangle(1) = {0,0,0,1,1}; Rectangle(2) = {1,0,0,1,1}; Disk(3) = {1.5,.5,0,.3};
+BooleanFragments{Surface{1:3}; Delete;}{}
+e = 0.01; line() = Curve In BoundingBox{1-e,-e,-e,1+e,1+e,e};
+Physical Curve("line") = {line()};
+Physical Curve("ring") = Curve In BoundingBox{1.1,.1,-e,1.9,.9,e};
+Physical Surface("west") = Surface In BoundingBox{-e,-e,-e,1+e,1+e,e};
+Physical Surface("east") = Surface In BoundingBox{1-e,-e,-e,2+e,1+e,e};
+"""
+
+
+def measured(meshes, forms):
+    """Some forms of u = x and of the normal, on three levels."""
+
+    def equation(level):
+        u, v = fem.Function(level.space), ufl.TestFunction(level.space)
+        normal = ufl.FacetNormal(level.mesh)
+        quantities = {str(i): form for i, form in enumerate(forms(level, u, normal))}
+        residual = ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        return mm.Equation(residual, u, [level.dirichlet("x")], quantities)
+
+    return mm.FormModel(meshes, None, equation).evaluate([(2,), (1,), (0,)], mm.RandomDraws(1))[0]
+
+
+def test_an_inner_boundary_is_seen_from_one_side(geometry):
+    def forms(level, u, n):
+        across = ufl.dot(ufl.grad(u), n)
+        inside = level.data({"west": 1, "east": 2})
+        yield from (across * level.ds("line", side) for side in (None, "west", "east"))
+        yield inside * level.ds("line")
+        yield u * n[0] * level.ds("ring")  # the area within, by the divergence theorem
+
+    values = measured(geometry(HALVES), forms)
+    assert values[:, :4] == pytest.approx(np.tile([1, 1, -1, 1], (3, 1)))
+    assert values[0, 4] == pytest.approx(np.pi * 0.3**2, rel=0.01)
+
+
+def test_an_inner_surface_is_seen_from_one_side(geometry):
+    meshes = geometry(
+        "Box(1) = {0,0,0,1,1,1}; Box(2) = {1,0,0,1,1,1}; Coherence;"
+        'Physical Surface("wall") = Surface In BoundingBox{.9,-1,-1,1.1,2,2};',
+        coarsest_size=1,
+    )
+    values = measured(meshes, lambda level, u, n: [ufl.dot(ufl.grad(u), n) * level.ds("wall")])
+    assert values == pytest.approx(1)
+
+
+def test_a_side_that_is_not_clear_is_refused(geometry):
+    with pytest.raises(mm.InputError, match="'east' is no side of 'ring'"):
+        measured(geometry(HALVES), lambda level, u, n: [u * level.ds("ring", "east")])
+    fork = geometry(
+        "Rectangle(1) = {0,0,0,1,2}; Rectangle(2) = {1,0,0,1,1}; Rectangle(3) = {1,1,0,1,1};"
+        "Coherence; all() = Curve{:}; all() -= Abs(CombinedBoundary{Surface{:};});"
+        'Physical Curve("fork") = all();'
+    )
+    assert measured(fork, lambda level, u, n: [u * level.ds("fork")]) == pytest.approx(3.5)
+    with pytest.raises(mm.InputError, match="'fork' branches"):
+        measured(fork, lambda level, u, n: [n[0] * level.ds("fork")])
+
+
+@pytest.mark.parametrize("how", ["subspaces", "functions", "whole"])
+def test_dirichlet_values_on_the_parts_of_a_mixed_space(square, how):
+    def equation(level):
+        scalar = level.space.ufl_element()
+        vector = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
+        space = fem.functionspace(level.mesh, basix.ufl.mixed_element([vector, scalar]))
+        w, v = fem.Function(space), ufl.TestFunction(space)
+        head = "3 * x"
+        if how == "functions":
+            head = fem.Function(space.sub(1).collapse()[0])
+            head.interpolate(lambda x: 3 * x[0])
+        bcs = [
+            level.dirichlet([1, "4 * y"], space=space.sub(0)),
+            level.dirichlet(head, space=space.sub(1)),
+        ]
+        if how == "functions":
+            bcs[:1] = (
+                level.dirichlet(x, space=space.sub(0).sub(i)) for i, x in enumerate([1, "4 * y"])
+            )
+        if how == "whole":
+            bcs = [level.dirichlet([1, "4 * y", "3 * x"], space=space)]
+        means = {str(i): w[i] * ufl.dx for i in range(3)}
+        return mm.Equation(ufl.inner(ufl.grad(w), ufl.grad(v)) * ufl.dx, w, bcs, means)
+
+    values = mm.FormModel(square, None, equation).evaluate([(0,)], mm.RandomDraws(1))
+    assert values.ravel() == pytest.approx([1, 2, 1.5])
+
+
+def test_a_roller_fixes_one_component_on_the_batched_path(square):
+    def equation(level):
+        space = fem.functionspace(level.mesh, ("Lagrange", 1, (2,)))
+        u, v = fem.Function(space), ufl.TestFunction(space)
+        residual = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx - (2 * v[0] + v[1]) * level.ds(
+            "xmax"
+        )
+        bcs = [level.dirichlet(i, "xmin", space.sub(i)) for i in range(2)]
+        return mm.Equation(residual, u, bcs, {str(i): u[i] * ufl.dx for i in range(2)})
+
+    model = mm.FormModel(square, None, equation, solver="batched")
+    assert model.evaluate([(0,)], mm.RandomDraws(1)).ravel() == pytest.approx([1, 1.5])

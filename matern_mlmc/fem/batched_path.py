@@ -34,7 +34,7 @@ class Quadratic:
 
     def gradients(self, k: Floats, step: Floats) -> tuple[Floats, Floats]:
         """In k and in δ, for one pack."""
-        ones = np.ones_like(step[:1])
+        ones = np.ones((1, step.shape[1]))
         in_k, in_step = np.zeros_like(k), self.linear.transposed(ones)
         if self.square:
             square = self.square.matrix

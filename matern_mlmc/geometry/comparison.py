@@ -28,11 +28,19 @@ def parts(mesh: DomainMesh) -> dict[str, Ints]:
 
 def widths(mesh: Mesh, cells: Ints) -> Floats:
     """The typical widths of these cells along their own principal axes, the largest first."""
+    return _shape(mesh, cells)[0]
+
+
+def _shape(mesh: Mesh, cells: Ints) -> tuple[Floats, Floats]:
+    """Their widths, and the mean of the logarithms of the matrices that stretch a ball to each."""
     cells = cells[:: len(cells) // _MEASURED_CELLS + 1]
-    corners = mesh.points[mesh.cells[cells]]
-    spreads = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), compute_uv=False)
-    logs = np.average(np.log(spreads), axis=0, weights=mesh.volumes[cells])
-    return np.sqrt(2) * np.exp(logs)  # which for a regular simplex is its edge
+    corners, shares = (
+        mesh.points[mesh.cells[cells]],
+        mesh.volumes[cells] / mesh.volumes[cells].sum(),
+    )
+    _, spreads, axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), False)
+    logs = np.log(np.sqrt(2) * spreads)  # for a regular simplex, of its edge
+    return np.exp(shares @ logs), np.einsum("c,ca,cai,caj->ij", shares, logs, axes, axes)
 
 
 def thin_parts(mesh: DomainMesh) -> list[str]:
@@ -57,13 +65,13 @@ def unshrunk(coarse: DomainMesh, fine: DomainMesh) -> list[str]:
     """The parts whose cells keep one of their widths, for all that their number grows."""
     ratio = (len(fine.cells) / len(coarse.cells)) ** (1 / fine.dimension)
     before, after = parts(coarse), parts(fine)
-    return [
-        name
-        for name in before
-        if name in after
-        and (widths(coarse, before[name]) / widths(fine, after[name])).min()
-        < ratio**_LEAST_SHRINKING
-    ]
+    found = []
+    for name in (name for name in before if name in after):
+        # Widths alone miss cells that turn from flat to tall, and directions alone a thin ring.
+        (wide, stretch), (narrow, rest) = _shape(coarse, before[name]), _shape(fine, after[name])
+        least = min(np.log(wide / narrow).min(), np.linalg.eigvalsh(stretch - rest)[0])
+        found += [name] * bool(least < _LEAST_SHRINKING * np.log(ratio))
+    return found
 
 
 def differing(coarse: DomainMesh, fine: DomainMesh, slack: float) -> Iterator[str]:

@@ -31,7 +31,7 @@ def gmsh_version() -> str:
 def file_digest(path: Path) -> str | None:
     """A hash of a geometry file and of each file that it names. None if those cannot be told."""
     prepared = scripts.prepare_all([path]) if path.suffix.lower() == ".geo" else {}
-    if any(script.computes_names or _OPAQUE.search(script.code) for script in prepared.values()):
+    if any(_OPAQUE.search(script.code) for script in prepared.values()):
         return None
     named = (file.parent / text for file, script in prepared.items() for text in script.strings)
     files = [path, *filter(os.path.isfile, named)]

@@ -145,35 +145,31 @@ def _open_script(reader: Callable[[str], None], name: str, copies: Path, loaded:
     """Have Gmsh's `reader` take the script as `scripts` prepares it."""
     paths = [scripts.located(Path(name))]
     while True:
-        prepared, root = scripts.prepare_all(paths), Path(tempfile.mkdtemp(dir=copies))
+        prepared, root = scripts.prepare_all(paths), Path(tempfile.mkdtemp(dir=copies)).resolve()
         scripts.write_copies(prepared, root)
         copy = f"{root}{paths[0]}" if any(x.altered for x in prepared.values()) else str(paths[0])
-        if not any(script.computes_names for script in prepared.values()):
+        if not any(script.computed for script in prepared.values()):
             break
-        # Only running it shows which scripts it includes.
-        answer, _ = in_a_fork(functools.partial(_scripts_read, reader, copy, root))
-        if not (unprepared := [x for x in (unpack(answer) if answer else ()) if x not in prepared]):
+        # Only running it shows the next script that it includes.
+        answer, _ = in_a_fork(functools.partial(_first_error, reader, copy))
+        wanted = re.search(f"'{root}(.*){scripts.PREPARED}'", unpack(answer) if answer else "")
+        if not (wanted and os.path.isfile(wanted[1])) or Path(wanted[1]) in paths:
             break
-        paths += unprepared
+        paths.append(Path(wanted[1]))
     loaded.had_recipe |= any(script.had_recipe for script in prepared.values())
-    # Gmsh logs the first error, unless the script silences it, and may go on after it.
-    raised = []
+    if message := _first_error(reader, copy).replace(str(root), "").replace(scripts.PREPARED, ""):
+        raise InputError("Gmsh: " * (message not in (scripts.CRACK, scripts.MOVED_MESH)) + message)
+
+
+def _first_error(reader: Callable[[str], None], name: str) -> str:
+    """Read a script. Gmsh logs an error unless the script silences it, and may go on after one."""
+    raised = ""
     try:
-        reader(copy)
+        reader(name)
     except Exception as error:
-        raised = [str(error)]
-    logged = [x.removeprefix("Error: ") for x in gmsh.logger.get() if x.startswith("Error")]
-    for message in [*logged, *raised][:1]:
-        ours = message in (scripts.CRACK, scripts.MOVED_MESH)
-        raise InputError("Gmsh: " * (not ours) + message.replace(str(root), ""))
-
-
-def _scripts_read(reader: Callable[[str], None], copy: str, root: Path) -> list[Path]:
-    with contextlib.suppress(Exception):
-        reader(copy)
-    names = re.findall(r"Reading '(.*\.geo)'", "\n".join(gmsh.logger.get()), re.IGNORECASE)
-    files = (Path(name.removeprefix(str(root))) for name in names)
-    return [scripts.located(file) for file in files if os.path.isfile(file)]
+        raised = str(error)
+    logged = (x.removeprefix("Error: ") for x in gmsh.logger.get() if x.startswith("Error"))
+    return next(logged, raised)
 
 
 def _open_shapes(path: Path, loaded: Loaded) -> None:

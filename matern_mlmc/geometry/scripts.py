@@ -51,7 +51,10 @@ _READER = re.compile(r"\b(?:Merge|ShapeFromFile|CreateTopology|CreateGeometry|Cl
 _SIZES_FROM_A_VIEW = re.compile(r"\bPostView\b|\bBackground\s+Mesh\b")
 # A rotation or a boundary layer with Layers may be a shape that only its mesh defines.
 _SWEEP = re.compile(r"\bExtrude\s*\{\s*(?:\{|(?:Surface|Curve|Line)\b)[^=]*?\bLayers\b")
-_INCLUDE = re.compile(r"""\b(Include|Merge\w*)\s*(?:(["'])([^"']*)\2\s*;)?""")
+_INCLUDE = re.compile(r"""\b(Include|Merge\w*)\s*(?:(["'])([^"']*)\2\s*|([^;]*));""")
+PREPARED = (
+    ".prepared"  # ends the name by which a copy is included, if the script computes that name
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ class Script:
         includes: the scripts that it names, and where in `text` each name stands.
         altered: whether Gmsh must be given `text` in place of the file.
         had_recipe: whether it said how to mesh, as by Transfinite.
-        computes_names: whether it may include a file that its text does not name.
+        computed: where in `text` each expression stands that gives the name of another to include.
     """
 
     text: str
@@ -72,7 +75,7 @@ class Script:
     includes: tuple[tuple[Path, slice], ...]
     altered: bool
     had_recipe: bool
-    computes_names: bool
+    computed: tuple[slice, ...]
 
 
 def located(path: Path) -> Path:
@@ -95,18 +98,18 @@ def prepare(path: Path) -> Script:
     text = _without(text, [] if _SWEEP.search(code) else recipe)
     text = _without(text, [*_outputs(_code(text))])
 
-    code, includes, computes_names = _code(text), [], False
+    code, includes, computed = _code(text), [], []
     for match in _INCLUDE.finditer(code):
-        name = slice(*match.span(3))
-        named = path.parent / text[name]
-        computes_names |= match[3] is None
-        if os.path.isfile(named) and (match[1] == "Include" or named.suffix.lower() == ".geo"):
+        named = path.parent / text[name := slice(*match.span(3))]
+        if match[1] == "Include" and match[3] is None:
+            computed.append(slice(*match.span(4)))
+        elif os.path.isfile(named) and (match[1] == "Include" or named.suffix.lower() == ".geo"):
             includes.append((located(named), name))
     # Gmsh stumbles over a byte-order mark or UTF-16, and ignores a last line that has no end.
     plain = original.encode(errors="surrogateescape") == content.replace(b"\r\n", b"\n")
-    altered = text != before or not (plain and original.endswith("\n"))
+    altered = text != before or bool(computed) or not (plain and original.endswith("\n"))
     strings = tuple(match[0][1:-1] for match in _QUOTED_OR_COMMENT.finditer(text))
-    return Script(text + "\n", code, strings, (*includes,), altered, bool(recipe), computes_names)
+    return Script(text + "\n", code, strings, (*includes,), altered, bool(recipe), (*computed,))
 
 
 def prepare_all(paths: Collection[Path]) -> dict[Path, Script]:
@@ -126,11 +129,15 @@ def write_copies(scripts: dict[Path, Script], root: Path) -> None:
     if any(".." in text for script in scripts.values() for text in script.strings):
         folders |= {folder for path in scripts for folder in path.parents}
     for path, script in scripts.items():
-        text = script.text
-        for included, name in script.includes[::-1]:
-            text = f"{text[: name.start]}{root}{included}{text[name.stop :]}"
+        text, edits = script.text, [(name, f"{root}{file}") for file, name in script.includes]
+        for name in script.computed:  # which then finds a copy, or fails before the original is run
+            own = f'StrReplace(AbsolutePath(FixRelativePath({text[name]})), "{root}", "")'
+            edits.append((name, f' StrCat("{root}", {own}, "{PREPARED}")'))
+        for name, replacement in sorted(edits, key=lambda edit: -edit[0].start):
+            text = text[: name.start] + replacement + text[name.stop :]
         Path(f"{root}{path.parent}").mkdir(parents=True, exist_ok=True)
-        Path(f"{root}{path}").write_text(text, encoding="utf-8", errors="surrogateescape")
+        for copy in (f"{root}{path}", f"{root}{path}{PREPARED}"):
+            Path(copy).write_text(text, encoding="utf-8", errors="surrogateescape")
     for folder in folders:
         with contextlib.suppress(PermissionError):  # an ancestor need not be readable
             for neighbour in folder.iterdir():
