@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -84,3 +85,9 @@ def command(tmp_path):
         return done
 
     return run
+
+
+def complaints(stderr):
+    """Its lines, but for those that a slow or busy machine adds: progress, and a long forecast."""
+    usual = re.compile(r".* \([\d.]+ (s|min)(, about .* left)?\)|Warning: At this rate .*")
+    return [line for line in stderr.splitlines() if not usual.fullmatch(line)]

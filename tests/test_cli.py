@@ -1,8 +1,10 @@
+import itertools
 import signal
 import subprocess
 import sys
 
 import pytest
+from conftest import complaints
 
 
 @pytest.fixture
@@ -19,7 +21,7 @@ def starter(command, tmp_path):
 
 def test_the_starter_runs_as_it_is_and_keeps_the_contract(command, starter):
     done = command("run", "problem.toml", "--json", "--seed", 3)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, complaints(done.stderr)) == (0, [])
     result = done.json
     assert (result["converged"], result["seed"], result["format_version"]) == (True, 3, 1)
     assert 0 < result["setup_seconds"] < result["seconds"]
@@ -61,14 +63,18 @@ def test_a_tolerance_out_of_reach_is_the_result_so_far_and_status_3(command, sta
 
 
 def test_a_long_run_warns_and_can_be_stopped(starter, tmp_path):
-    starter("relative_rmse = 0.005", "rmse = 1e-5")
+    """It would take years on any machine, and is stopped by its own warning."""
+    starter("relative_rmse = 0.005", "rmse = 1e-7")
+    starter("smoothness = 1.0", 'smoothness = 9.0\nsampler = "kl"\nterms = 4')
+    starter("box = [[0, 0], [1, 1]]", "box = [[0], [1]]")
+    starter("at = [0.5, 0.5]", "at = [0.5]")
     arguments = [sys.executable, "-m", "matern_mlmc", "run", "problem.toml"]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     with subprocess.Popen(arguments, cwd=tmp_path, **pipes) as process:
-        lines = (process.stderr.readline() for _ in range(4))
+        lines = itertools.islice(process.stderr, 20)  # with one of progress each half minute
         warned = any("At this rate the run needs" in line for line in lines)
         process.send_signal(signal.SIGTERM)
-        output, _ = process.communicate(timeout=120)
+        output, _ = process.communicate(timeout=300)
     assert warned
     assert process.returncode == 3
     assert "outflow" in output

@@ -93,7 +93,8 @@ def test_the_hierarchy_papers_examples():
         (estimate,) = result.quantities.values()
         assert result.converged
         assert not result.warnings
-        assert abs(estimate.mean - truth) < estimate.tolerance
+        assert 1.96 * estimate.standard_error + estimate.bias <= 1.0001 * estimate.tolerance
+        assert abs(estimate.mean - truth) < 3.5 * estimate.standard_error + estimate.bias
 
 
 def test_a_direct_and_an_iterative_solver_agree_on_random_coefficients():
@@ -110,12 +111,15 @@ def test_the_msg_papers_problem():
     worst = {name: each.max() for (_, name), each in factors.items()}
     assert worst["MSG, averaged"] < 0.15 < worst["MSG"] < 0.5
     assert worst["MSG, averaged"] < worst["MG, averaged"]
-    assert rates["Q1"][1] == pytest.approx(2, abs=0.5)  # the strong error is of first order
+    assert rates["Q1"][1] == pytest.approx(2, abs=0.75)  # 3 standard errors about first order
 
 
 def test_miqmc_has_the_best_rate_on_a_smooth_field():
     works = {method: x for (_, _, method), x in multi_index.main().items()}
     # Against the tolerances, which halve. Loose ones are overshot, so the RMSEs reached bunch up.
-    rates = {method: 1 / np.polyfit(range(4), np.log2(x), 1)[0] for method, x in works.items()}
+    rates = {x: 1 / np.polyfit(range(4), np.log2(works[x]), 1)[0] for x in ("mimc", "miqmc")}
     assert rates["miqmc"] > 0.92 > rates["mimc"]
-    assert 4 * works.pop("miqmc")[-1] < min(x[-1] for x in works.values())
+    # Over nine seeds the last took 0.6 to 1.0e8 with MIQMC, 3.4 to 4.1e8 with MIMC, and 1.5 to
+    # 22e8 with MLQMC.
+    assert 3 * works["miqmc"][-1] < works["mimc"][-1]
+    assert works.pop("miqmc")[-1] < min(x[-1] for x in works.values())

@@ -181,12 +181,14 @@ def test_a_part_without_a_head_is_refused(geometry):
         mm.Diffusion(meshes, UNIFORM, dirichlet={"rim": 0}, quantities={"q": mm.Mean()})
 
 
-def test_a_killed_compilation_does_not_block_later_runs(square, shared_cache):
+def test_a_killed_compilation_does_not_block_later_runs(square, empty_cache, monkeypatch):
+    """With `monkeypatch` the cache keeps no levels, so the second model needs its forms again."""
+
     def build():
         return mm.Diffusion(square, UNIFORM, dirichlet=FLOW, quantities={"q": mm.Flux("xmax")})
 
     build()
-    newest = max((shared_cache / "forms").glob("*.c.cached"), key=lambda path: path.stat().st_mtime)
+    newest = max((empty_cache / "forms").glob("*.c.cached"), key=lambda path: path.stat().st_mtime)
     newest.unlink()
     assert values(build(), 0).item() == pytest.approx(1)
-    assert newest.exists() or not newest.with_suffix("").exists()
+    assert newest.exists()

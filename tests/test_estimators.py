@@ -264,8 +264,10 @@ def test_errors_that_cancel_are_not_taken_for_convergence():
         noise = 1e-2 * draws.normal(level + 1)[:, level] / 2**level
         return 0.1 / 2**level - 0.5 / 4**level + noise
 
-    result = mm.mlmc(cancelling, rmse=3e-3)
-    assert abs(result["q"].mean) < 1.5 * result["q"].rmse < 4.5e-3
+    estimates = [mm.mlmc(cancelling, rmse=3e-3, seed=seed)["q"] for seed in range(40)]
+    assert max(each.rmse for each in estimates) <= 3e-3
+    # The limit is 0. Levels 3 and 4, between which the errors cancel, are off by 4.3e-3 or more.
+    assert np.sqrt(np.mean([each.mean**2 for each in estimates])) < 1.1 * 3e-3
 
 
 def test_a_heavy_tail_does_not_stop_a_point_set_early():

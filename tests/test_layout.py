@@ -1,4 +1,5 @@
 import ast
+import inspect
 import re
 import subprocess
 import sys
@@ -61,7 +62,11 @@ def test_estimators_and_help_load_nothing_heavy():
 
 
 def test_every_public_name_exists_and_is_documented():
-    assert all(getattr(mm, name).__doc__ for name in mm.__all__)
+    """In its own source, since a class may inherit a docstring and a dataclass is given one."""
+    for name in mm.__all__:
+        (definition,) = ast.parse(inspect.getsource(getattr(mm, name))).body
+        assert definition.name == name
+        assert len((ast.get_docstring(definition) or "").split()) >= 4, name
 
 
 def test_public_classes_offer_only_these_members():

@@ -124,7 +124,7 @@ def test_a_constant_and_a_time_budget(method):
     result = method(constant, relative_rmse=0.01)
     assert (result.converged, result["q"].mean) == (True, pytest.approx(3))
     assert "did not vary" in result.warnings[0]
-    assert "time limit" in method(Product(), rmse=1e-6, max_seconds=0.05).reason
+    assert "time limit" in method(Product(), rmse=1e-6, max_seconds=1e-9).reason
 
 
 def test_check_reports_each_direction():

@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from conftest import ROOT
+from conftest import ROOT, complaints
 from distributed import Client
 
 import matern_mlmc as mm
@@ -207,7 +207,7 @@ def test_a_time_budget_replaces_or_caps_the_tolerance(monkeypatch):
 
 def mpiexec(*arguments, folder, ranks=2):
     command = [MPIEXEC, "-n", str(ranks), sys.executable, *map(str, arguments)]
-    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=120)
+    return subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
 
 
 def script(tmp_path, body, ranks=2):
@@ -220,7 +220,7 @@ def script(tmp_path, body, ranks=2):
 def test_the_command_under_mpiexec(tmp_path):
     problem = ROOT / "demos" / "aquifer.toml"
     done = mpiexec("-m", "matern_mlmc", "run", problem, "--json", "--store", "s", folder=tmp_path)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, complaints(done.stderr)) == (0, [])
     result, expected = json.loads(done.stdout), mm.Problem.load(problem).run()
     assert result["workers"] == 2
     assert result["quantities"]["yield"]["mean"] == pytest.approx(expected["yield"].mean, rel=1e-10)

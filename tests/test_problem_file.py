@@ -1,10 +1,8 @@
 import codecs
-import contextlib
+import math
 from pathlib import Path
 
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import matern_mlmc as mm
 from matern_mlmc import problem_file
@@ -72,22 +70,44 @@ def test_limits(tmp_path, content, message):
         problem_file.read(tmp_path / "p.toml")
 
 
-VALUES = st.sampled_from(
-    """true "" "x" [] {} [[]] [1] ["a",1] {a=[]} inf -1 0 1e-300 1e300 2020-01-01 "\\u0000"
+VALUES = """true "" "x" [] {} [[]] [1] ["a",1] {a=[]} inf -1 0 1e-300 1e300 2020-01-01 "\\u0000"
     [[0,0],[1e-300,1e300]]""".split()  # noqa: SIM905
-)
+TAKEN = {  # all other values of all keys are refused
+    "variance": ['"x"', "0", "1e-300"],
+    "mean": ['"x"', "-1", "0", "1e-300"],
+    "source": ['"x"', "{}", "-1", "0", "1e-300"],
+    "dirichlet": ['"x"', "-1", "0", "1e-300"],
+    "wells": ["[]"],
+    "relative_rmse": ["{}", "1e-300", "1e300"],
+    "seed": ["0"],
+    "maps": ["true", "1e-300", "1e300"],
+    "max_seconds": VALUES,  # which the run overrides
+}
 LINES = [
     n for n, line in enumerate(STARTER.replace("\n# ", "\n").splitlines()) if " = " in line[:16]
 ]
 
 
-@given(st.sampled_from(LINES), VALUES)
-def test_any_value_is_run_or_refused_with_a_message(tmp_path_factory, number, value):
+@pytest.mark.parametrize("number", LINES)
+@pytest.mark.parametrize("value", VALUES)
+def test_any_value_is_run_or_refused_by_its_key(tmp_path_factory, number, value):
     lines = STARTER.splitlines()
-    lines[number] = f"{lines[number].removeprefix('# ').split(' = ')[0]} = {value}"
-    with contextlib.suppress(mm.InputError):
+    key = lines[number].removeprefix("# ").split(" = ")[0]
+    section = [line for line in lines[:number] if line.startswith("[")][-1].split()[0]
+    lines[number] = f"{key} = {value}"
+    try:
         result = load(tmp_path_factory.mktemp("p"), "\n".join(lines)).run(max_seconds=1e-9)
-        assert result.levels[0].samples >= 8
+    except mm.InputError as error:
+        message = str(error).lower().rpartition("problem.toml: ")[2]
+    except mm.SampleError:
+        assert (key, value) in [("source", "1e300"), ("dirichlet", "1e300")]  # ∫ u² overflows
+        return
+    else:
+        assert value in TAKEN[key]
+        assert all(math.isfinite(each.mean) for each in result.quantities.values())
+        return
+    assert value not in TAKEN.get(key, ())
+    assert key.removesuffix("s") in message or section in message
 
 
 def test_paths_are_relative_to_the_file_and_options_ignore_case(tmp_path):

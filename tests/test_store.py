@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import io
 import json
@@ -173,9 +174,10 @@ def test_a_store_of_format_1_opens(tmp_path):
 
 
 SLOW_RUN = """
-import sys, matern_mlmc as mm
+import signal, sys, matern_mlmc as mm
 from matern_mlmc.runtime import store
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # which a background job lacks
 store._AT_RISK, store._DISK_SHARE = 0, float("inf")  # so that most moments fall within a commit
 
 def function(level, draws):
@@ -187,41 +189,45 @@ def wait_for_leave(progress):
     sys.stdin.readline()
 
 options = {"store": "s", "workers": int(sys.argv[1]), "progress": wait_for_leave}
-result = mm.mlmc(function, rmse=0.002, **options)
+result = mm.mlmc(function, rmse=0.001, **options)
 print(result["q"].mean, result["q"].rmse, result.reused_samples)
 """
 
 
 def test_runs_killed_at_random_moments_end_at_the_uninterrupted_result(tmp_path):
-    """A run may begin only so many blocks, so it is under way when killed on any machine."""
-    rng = random.Random(0)
+    """All the killed runs together may begin fewer blocks than there are, on any machine."""
+    rng, begun = random.Random(0), []
+    expected = mm.mlmc(series, rmse=0.001, progress=begun.append)["q"]
+    kills = [signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM] * 2
     (tmp_path / "run.py").write_text(SLOW_RUN)
-    statuses = []
-    for how in [signal.SIGKILL, signal.SIGINT, signal.SIGKILL, signal.SIGTERM] * 2 + [None]:
+    for how in [*kills, None]:
         arguments = [sys.executable, "run.py", rng.choice("112")]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
         with subprocess.Popen(arguments, cwd=tmp_path, bufsize=0, **pipes) as process:
-            if how:
-                blocks = rng.randint(5, 35)
-                process.stdin.write(b"\n" * blocks)
-                for _ in range(blocks - 1):
-                    process.stdout.readline()
-                time.sleep(rng.uniform(0, 0.002))
+            if not how:
+                output = process.communicate(timeout=300)[0]
+                break
+            blocks = rng.randint(6, len(begun) // len(kills) - 1)
+            process.stdin.write(b"\n" * blocks)
+            for _ in range(blocks - 1):
+                assert process.stdout.readline() == b"\n"
+            time.sleep(rng.uniform(0, 0.002))
+            while process.poll() is None:  # Python ignores a Ctrl-C that lands in a finaliser
                 process.send_signal(how)
-            output = process.communicate(timeout=120)[0]
-        statuses.append(process.returncode)
+                with contextlib.suppress(subprocess.TimeoutExpired):
+                    process.wait(timeout=10)
+        assert process.returncode
     mean, rmse, reused = map(float, output.split())
-    expected = mm.mlmc(series, rmse=0.002)["q"]
     assert (mean, rmse) == (expected.mean, expected.rmse)
     assert reused > 0
-    assert all(statuses[:-1])
 
 
 def test_the_command_resumes_after_kill_9_with_a_cold_cache(tmp_path, command, empty_cache):
     arguments = ["run", str(ROOT / "demos" / "aquifer.toml"), "--json", "--store", "s"]
 
     def storing():
-        yield (tmp_path / "s").exists() and (tmp_path / "s").stat().st_size > 40_000
+        with contextlib.suppress(mm.InputError):  # until the store has been made
+            yield from mm.Samples(tmp_path / "s").streams
 
     compiling, coupling = (
         partial(tmp_path.glob, x) for x in ("cache/forms/*.c", "cache/coupling*")

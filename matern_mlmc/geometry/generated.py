@@ -21,6 +21,7 @@ type Corners = tuple[tuple[float, ...], tuple[float, ...]]
 type Source = str | Corners | Callable[[], object]
 
 MAX_COARSEST_CELLS = 1e7
+_COARSEST = 1e4  # extents of the domain, beyond which no padding of such cells can be meshed
 _WARPED = 0.02  # of a straight part's measure, by which levels may differ if a "plane" is not one
 
 
@@ -48,7 +49,8 @@ class Mesher:
             across = 8 if len(extents) == 1 else 4
             coarsest_size = math.prod(extents) ** (1 / len(extents)) / across
             coarsest_size = max(coarsest_size, extents.max() / 100)  # for a long, thin domain
-        self.coarsest_size = number("coarsest_size", coarsest_size, above=0)
+        most = _COARSEST * float(extents.max())
+        self.coarsest_size = number("coarsest_size", coarsest_size, above=0, most=most)
         require_coarse(extents, self.coarsest_size)
         self.curved, self.had_recipe = bool(survey["curved"]), bool(survey["had_recipe"])
         self._frozen = bool(survey["frozen"])
