@@ -111,7 +111,9 @@ class _Walk:
 
 def _contents(value: Any) -> Iterator[object]:
     """What the behaviour of a function, a module or any other object depends on."""
-    if isinstance(value, types.FunctionType):
+    if isinstance(value, types.FunctionType) and "dispatch" in vars(value):
+        yield vars(value).get("registry")  # of `singledispatch`, without its cache
+    elif isinstance(value, types.FunctionType):
         yield [_held(cell) for cell in value.__closure__ or ()]
         yield value.__defaults__, value.__kwdefaults__, vars(value)
         if (origin := _origin(value.__globals__.get("__name__"))) is not None:
@@ -119,7 +121,13 @@ def _contents(value: Any) -> Iterator[object]:
         else:
             yield value.__code__, _referred_to(value.__code__, value.__globals__)
     elif isinstance(value, types.CodeType):
-        yield value.co_code, value.co_consts, value.co_names, value.co_exceptiontable
+        # Without its docstring and the names of its variables.
+        named = {*dis.hasconst, *dis.hasname}
+        yield [
+            (x.opname, x.argval if x.opcode in named else x.arg)
+            for x in dis.get_instructions(value)
+        ]
+        yield value.co_exceptiontable
     elif isinstance(value, types.ModuleType):
         yield _origin(value.__name__) or _file_digest(value.__name__)
     elif isinstance(value, types.MethodType):
@@ -152,12 +160,16 @@ def _referred_to(code: types.CodeType, namespace: Mapping[str, Any]) -> dict[str
         pending += [each for each in current.co_consts if isinstance(each, types.CodeType)]
 
     def named(*operations: str) -> list[str]:
-        return sorted({each.argval for each in instructions if each.opname in operations})
+        found = (each.argval for each in instructions if each.opname in operations)
+        return sorted({name for name in found if isinstance(name, str)})
 
-    found = {x: namespace[x] for x in named("LOAD_GLOBAL", "LOAD_NAME") if x in namespace}
+    names = named("LOAD_GLOBAL", "LOAD_NAME")
+    if {"eval", "exec", "globals"}.intersection(names):  # which may read any global
+        names = sorted(name for name in namespace if not name.startswith("__"))
+    found = {name: namespace[name] for name in names if name in namespace}
     modules = [each for each in found.values() if isinstance(each, types.ModuleType)]
     for module in modules:  # which grows by the modules within
-        for name in named("LOAD_ATTR", "LOAD_METHOD") if _origin(module.__name__) is None else ():
+        for name in named("LOAD_ATTR", "LOAD_CONST") if _origin(module.__name__) is None else ():
             if name in vars(module):
                 member = found[f"{module.__name__}.{name}"] = vars(module)[name]
                 modules += [member] * (

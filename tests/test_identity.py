@@ -20,6 +20,9 @@ EVENT = "(draws.normal(1)[:, 0] > {}) + 4.0**-level"
 HOLDERS = {
     "constant": f"def f(level, draws): return {EVENT.format('{0}')}",
     "global": f"T = {{0}}\ndef f(level, draws): return {EVENT.format('T')}",
+    "by name": f"T = {{0}}\nf = lambda level, draws: {EVENT.format('globals()[chr(84)]')}",
+    "dispatch": "t = functools.singledispatch(lambda x: {0})\nt(1)\n"
+    f"f = lambda level, draws: {EVENT.format('t(1)')}",
     "default": f"def f(level, draws, t={{0}}): return {EVENT.format('t')}",
     "closure": f"f = (lambda t: lambda level, draws: {EVENT.format('t')})({{0}})",
     "partial": f"f = functools.partial(lambda t, level, draws: {EVENT.format('t')}, {{0}})",
@@ -47,6 +50,19 @@ def test_a_signature_follows_a_threshold_wherever_it_is_held(holder):
     first, again, moved = (signature(written(holder, x)).digest for x in (3.0, 3.0, 3.01))
     assert first
     assert first == again != moved
+
+
+def test_a_signature_ignores_docstrings_and_the_names_of_variables():
+    def first(level, draws):
+        z = draws.normal(1)
+        return z + level
+
+    def second(number, given):
+        """The same."""
+        normals = given.normal(1)
+        return normals + number
+
+    assert signature(first).digest == signature(second).digest
 
 
 def test_a_threshold_that_moved_a_little_is_found(tmp_path):

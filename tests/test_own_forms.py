@@ -179,6 +179,7 @@ BooleanFragments{Surface{1:3}; Delete;}{}
 e = 0.01; line() = Curve In BoundingBox{1-e,-e,-e,1+e,1+e,e};
 Physical Curve("line") = {line()};
 Physical Curve("ring") = Curve In BoundingBox{1.1,.1,-e,1.9,.9,e};
+Physical Curve("around") = Abs(CombinedBoundary{Surface{Surface In BoundingBox{1-e,-e,-e,3,2,e}};});
 Physical Surface("west") = Surface In BoundingBox{-e,-e,-e,1+e,1+e,e};
 Physical Surface("east") = Surface In BoundingBox{1-e,-e,-e,2+e,1+e,e};
 """
@@ -204,9 +205,11 @@ def test_an_inner_boundary_is_seen_from_one_side(geometry):
         yield from (across * level.ds("line", side) for side in (None, "west", "east"))
         yield inside * level.ds("line")
         yield u * n[0] * level.ds("ring")  # the area within, by the divergence theorem
+        yield u * n[0] * level.ds("around")  # which is partly on the outline
 
     values = measured(geometry(HALVES), forms)
     assert values[:, :4] == pytest.approx(np.tile([1, 1, -1, 1], (3, 1)))
+    assert values[:, 5] == pytest.approx(1)
     assert values[0, 4] == pytest.approx(np.pi * 0.3**2, rel=0.01)
 
 
@@ -273,3 +276,51 @@ def test_a_roller_fixes_one_component_on_the_batched_path(square):
 
     model = mm.FormModel(square, None, equation, solver="batched")
     assert model.evaluate([(0,)], mm.RandomDraws(1)).ravel() == pytest.approx([1, 1.5])
+
+
+def poisson(square, conditions, space=None, **more):
+    """The mean of a solution of Laplace's equation, for two samples."""
+
+    def equation(level):
+        own = fem.functionspace(level.mesh, space) if space else level.space
+        u, v = fem.Function(own), ufl.TestFunction(own)
+        bcs, random = conditions(level, own)
+        mean = (u[1] if u.ufl_shape else u) * ufl.dx
+        residual = ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        return mm.Equation(residual, u, bcs, {"q": mean}, random=random)
+
+    model = mm.FormModel(square, None, equation, **more)
+    return model.evaluate([(1,), (0,)], mm.RandomDraws(2))[..., 0]
+
+
+@pytest.mark.parametrize("kind", ["constant", "function"])
+def test_a_dirichlet_value_may_be_random(square, kind):
+    def conditions(level, space):
+        head = fem.Constant(level.mesh, 1.0) if kind == "constant" else fem.Function(space)
+        size = 1 if kind == "constant" else len(head.x.array)
+        bcs = [level.dirichlet(head, "xmin"), level.dirichlet(0, "xmax")]
+        return bcs, lambda draws: {head: 2 + draws.normal(1).repeat(size, axis=1)}
+
+    heads = 2 + mm.RandomDraws(2).normal(1)
+    assert poisson(square, conditions) == pytest.approx(heads.repeat(2, axis=1) / 2)
+
+
+@pytest.mark.parametrize("solver", ["batched", "petsc"])
+def test_a_condition_may_be_on_a_space_like_the_solutions(square, solver):
+    found = poisson(
+        square, lambda level, _: ([level.dirichlet("x")], None), ("P", 1), solver=solver
+    )
+    assert found == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("space", [("P", 2), ("P", 1, (2,))])
+def test_a_condition_on_another_space_is_refused(square, space):
+    with pytest.raises(mm.InputError, match="on another space than the solution"):
+        poisson(square, lambda level, _: ([level.dirichlet("x")], None), space)
+
+
+def test_a_function_may_give_all_components_of_a_dirichlet_value(square):
+    def conditions(level, space):
+        return [level.dirichlet(lambda x: [x[0], 3 * x[1]], space=space)], None
+
+    assert poisson(square, conditions, ("P", 1, (2,))) == pytest.approx(1.5)

@@ -1,6 +1,6 @@
 """An equation as its author states it, and as the solver paths take it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -32,9 +32,9 @@ class Equation:
         bcs: Dirichlet conditions.
         quantities: by name, scalar UFL forms of u and the field, or `Point`, `Mean` or `SquaredL2`.
         petsc_options: for the plain path's SNES and KSP.
-        random: randomness beside the field. From draws, it gives the values of some of the form's
-            Functions and Constants, with a row for each sample. Its n-th call for draws gets the
-            same numbers on every level.
+        random: randomness beside the field. From draws, it gives the values of some Functions and
+            Constants of the form or of `bcs`, with a row for each sample. Its n-th call for draws
+            gets the same numbers on every level.
     """
 
     form: ufl.Form | ufl.equation.Equation
@@ -128,7 +128,7 @@ def _with_rule(form: ufl.Form, level: Discretisation) -> ufl.Form:
         name = level.branching.get((integral.integral_type(), integral.subdomain_id()))
         if name is not None and extract_type(integral, FacetNormal):
             raise InputError(
-                f"the boundary {name!r} branches inside the domain, so its normal has no one "
+                f"the boundary {name!r} branches or changes sides, so its normal has no one "
                 "direction. Name the region that it points out of, as in level.ds(boundary, side)"
             )
     for derivative in extract_type(form, CompoundDerivative):
@@ -155,8 +155,34 @@ def _starting_point(u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> tuple[Fl
     """
     values = np.full(len(u.x.array), np.nan)
     for bc in bcs:
+        _require_space(bc, u.function_space)
         bc.set(values)
     free = np.flatnonzero(np.isnan(values)).astype(np.int32)
     guessed = u.x.array.any() or u.ufl_shape or len(free) == len(values)
     values[free] = u.x.array[free] if guessed else np.nanmean(values)
     return values, free
+
+
+def _require_space(bc: fem.DirichletBC, space: fem.FunctionSpace) -> None:
+    """A condition sets unknowns by their numbers, which mean something else in another space."""
+    if not isinstance(bc, fem.DirichletBC):
+        raise InputError(f"each of bcs must be a Dirichlet condition, not {bc!r}")
+    theirs = getattr(bc.function_space, "_cpp_object", bc.function_space)
+    for candidate in _with_subspaces(space):
+        ours = candidate._cpp_object
+        alike = (ours.element.signature, ours.dofmap.bs) == (
+            theirs.element.signature,
+            theirs.dofmap.bs,
+        )
+        if alike and np.array_equal(ours.dofmap.map(), theirs.dofmap.map()):
+            return
+    raise InputError(
+        "a Dirichlet condition is on another space than the solution. Give level.dirichlet the "
+        "solution's space, or a subspace of it that is not collapsed, as in space=W.sub(0)"
+    )
+
+
+def _with_subspaces(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
+    yield space
+    for place in range(space.num_sub_spaces):
+        yield from _with_subspaces(space.sub(place))

@@ -1,6 +1,7 @@
 """One level of a hierarchy, as an equation is written on it."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import matern_mlmc.libraries  # noqa: F401
@@ -9,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from matern_mlmc.arrays import Ints
+from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.fem.discretisation import Discretisation, nodes_of
 from matern_mlmc.fem.sides import cells_behind, cells_in
@@ -78,22 +79,32 @@ class Level:
 
     def dirichlet(
         self,
-        value: ByPosition | fem.Function,
+        value: ByPosition | Sequence[ByPosition] | fem.Function | fem.Constant,
         boundary: str | int | None = None,
         space: fem.FunctionSpace | None = None,
     ) -> fem.DirichletBC:
         """Fix the solution on a boundary, or on the whole outline.
 
-        `space` is the solution's if that is not `level.space`, or a subspace of it such as
-        `W.sub(0)`. A vector or a mixed space takes a list, with a value for each component.
+        `space` is required if the solution is not in `level.space`. It is the solution's space, or
+        a subspace of it such as `W.sub(0)`. The value is data, a list of data with one for each
+        component, a Constant, or a Function of that space's elements.
         """
         if space is None:
             space = value.function_space if isinstance(value, fem.Function) else self.space
         top, facets = self.mesh.topology.dim, self.facets(boundary)
-        if not isinstance(value, fem.Function):
-            value = self._on_boundary(
-                value, space.collapse()[0] if space.component() else space, facets
+        if isinstance(value, fem.Constant):
+            if value.value.shape != tuple(space.value_shape) or (
+                value.value.shape and space.component()
+            ):
+                raise InputError("a Constant must have its space's shape, and on a subspace none")
+            return fem.dirichletbc(
+                value, fem.locate_dofs_topological(space, top - 1, facets), space
             )
+        own = space.collapse()[0] if space.component() else space
+        if not isinstance(value, fem.Function):
+            value = self._on_boundary(value, own, facets)
+        elif space.component() and value.ufl_element() != own.ufl_element():
+            raise InputError("a Dirichlet value's Function must have the elements of its subspace")
         if not space.component():
             dofs = fem.locate_dofs_topological(value.function_space, top - 1, facets)
             return fem.dirichletbc(value, dofs)
@@ -102,10 +113,15 @@ class Level:
 
     def _on_boundary(self, value: object, space: fem.FunctionSpace, facets: Ints) -> fem.Function:
         """A function that has these values, one for each component, on these facets."""
-        function, components = fem.Function(space), [*_scalar_parts(space)]
+        function = fem.Function(space)
+        if isinstance(value, int | float) and value == 0:  # which any elements have
+            return function
+        components = [*_scalar_parts(space)]
         values: list[Any] = [value] * len(components)
         if isinstance(value, list | tuple | np.ndarray):
             values = [*value]
+        elif callable(value) and components[1:]:
+            values = [functools.partial(_component, value, i) for i in range(len(components))]
         if len(values) != len(components):
             raise InputError(f"a Dirichlet value needs {len(components)} components")
         source, dimension = self._inner.source, self._inner.source.dimension
@@ -135,3 +151,9 @@ def _scalar_parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
         yield space
     for place in range(space.num_sub_spaces):
         yield from _scalar_parts(space.sub(place))
+
+
+def _component(function: Callable[[Floats], Any], place: int, points: Floats) -> Floats:
+    """A function of position may give one value for all components, or a row for each."""
+    values = np.asarray(function(points), float)
+    return values[place] if values.ndim == 2 else values

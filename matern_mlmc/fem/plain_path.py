@@ -37,6 +37,10 @@ class PlainPath:
         self._random = [array for array, _ in problem.draw(RandomDraws(2))]
         self.failure = ""  # why a solve first failed
         self._fixed = np.setdiff1d(np.arange(len(self._u)), problem.free)
+        # The equation's own conditions may be on another space like the solution's, which assembly
+        # would ignore.
+        space, fixed = problem.solution.function_space, self._fixed.astype(np.int32)
+        self._bcs = [fem.dirichletbc(fem.Function(space), [fixed, fixed], space)]
         self._residual = compile_form(problem.residual)
         self._jacobian = compile_form(ufl.derivative(problem.residual, problem.solution))
         self._outputs = list(problem.outputs.values())
@@ -82,7 +86,7 @@ class PlainPath:
         try:
             self._solve(field)
         except SampleError:
-            self._u[:] = self._problem.start
+            self._begin(own)
             for share in np.linspace(0, 1, _STEPS + 1):
                 self._solve(typical + share * (field - typical))
         if not np.isfinite(values := np.array(self._quantities(nodes))).all():
@@ -93,6 +97,8 @@ class PlainPath:
         self._u[:] = self._problem.start
         for array, values in zip(self._random, own, strict=True):
             array[...] = values
+        for bc in self._problem.bcs if self._random else ():  # whose values may be among those
+            bc.set(self._u)
 
     def _solve(self, field: Floats) -> None:
         self._field[:] = field
@@ -128,7 +134,7 @@ class PlainPath:
 
     def _assemble_matrix(self) -> None:
         self._matrix.zeroEntries()
-        petsc.assemble_matrix(self._matrix, self._jacobian, bcs=self._problem.bcs)
+        petsc.assemble_matrix(self._matrix, self._jacobian, bcs=self._bcs)
         self._matrix.assemble()
 
     def _assemble_residual(self, free_part: PETSc.Vec | None = None) -> None:

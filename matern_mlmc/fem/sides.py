@@ -24,16 +24,16 @@ def cells_in(mesh: Mesh, facets: Ints, cells: Ints) -> tuple[Ints, Ints]:
 
 
 def cells_behind(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints, bool]:
-    """For each facet a cell, which of its facets that is, and whether the boundary branches.
+    """For each facet a cell, which of its facets that is, and whether that choice is ambiguous.
 
-    The cells' outward normals point out of a closed piece of the boundary. Across an open piece
+    The cells' outward normals agree along each piece of the boundary. They point out of the domain
+    where a piece lies partly on the outline, and else out of a closed piece. Across an open one
     they point, on the whole, up the axis that it is most nearly at right angles to.
     """
     cells, sides = mesh.facet_cells(facets)
-    if not len(inner := np.flatnonzero(~among(facets, mesh.outline))):
+    if (outer := among(facets, mesh.outline)).all():
         return cells, sides, False
-    nodes = np.sort(facets[inner], axis=1)
-    signs, branches = _orientations(mesh.points, nodes)
+    nodes = np.sort(facets, axis=1)
     near = np.flatnonzero(np.isin(mesh.cells, nodes).sum(axis=1) >= mesh.dimension)
     labels = label_facets(np.concatenate([nodes, Mesh(mesh.points, mesh.cells[near]).facets()]))
     which = np.full(labels.max() + 1, -1)
@@ -41,9 +41,13 @@ def cells_behind(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints, bool]:
     places = np.flatnonzero(which[labels[len(nodes) :]] >= 0)
     facet, (cell, side) = which[labels[len(nodes) + places]], np.divmod(places, mesh.dimension + 1)
     outwards = mesh.points[nodes[facet, 0]] - mesh.points[mesh.cells[near[cell], side]]
-    behind = np.vecdot(outwards, _normals(mesh.points, nodes[facet])) * signs[facet] > 0
-    cells[inner[facet[behind]]], sides[inner[facet[behind]]] = near[cell[behind]], side[behind]
-    return cells, sides, branches
+    facing = np.sign(np.vecdot(outwards, _normals(mesh.points, nodes[facet])))
+    # An inner facet has a cell that faces each way, and one of the outline only one.
+    required = np.bincount(facet, facing, len(nodes)).astype(float)
+    signs, branches = _orientations(mesh.points, nodes, required)
+    behind = facing == signs[facet]
+    cells[facet[behind]], sides[facet[behind]] = near[cell[behind]], side[behind]
+    return cells, sides, branches or bool((signs != required)[outer].any())
 
 
 def _normals(points: Floats, facets: Ints) -> Floats:
@@ -53,11 +57,14 @@ def _normals(points: Floats, facets: Ints) -> Floats:
     return np.column_stack(minors) * (-1) ** np.arange(points.shape[1])
 
 
-def _orientations(points: Floats, facets: Ints) -> tuple[Floats, bool]:
-    """The sign that each facet's normal takes. Its nodes are in ascending order."""
+def _orientations(points: Floats, facets: Ints, required: Floats) -> tuple[Floats, bool]:
+    """The sign that each facet's normal takes, and whether they branch.
+
+    Each facet's nodes are in ascending order. `required` is its sign, or 0 if either will do.
+    """
     count, width = facets.shape
     if width == 1:
-        return np.ones(count), False
+        return np.where(required, required, 1.0), False
     # Two facets agree if they run along their common ridge in opposite directions.
     ridges = [*itertools.combinations(range(width), width - 1)]
     labels = label_facets(facets[:, ridges].reshape(-1, width - 1))
@@ -75,7 +82,10 @@ def _orientations(points: Floats, facets: Ints) -> tuple[Floats, bool]:
     for piece in np.unique(pieces):
         members = pieces == piece
         normals = signs[members, None] * _normals(points, facets[members])
-        signs[members] *= _direction(points[facets[members, 0]], normals, is_closed[members])
+        forced = np.sign(signs[members] @ required[members])
+        signs[members] *= forced or _direction(
+            points[facets[members, 0]], normals, is_closed[members]
+        )
     return signs, bool((sharing > 2).any())
 
 
