@@ -1,10 +1,16 @@
 """The statement of a flow problem, checked as far as it can be without a discretisation."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, copied, sequence
-from matern_mlmc.quantities import Point, Quantity, Robin, Well
+from matern_mlmc.geometry.frame import Frame
+from matern_mlmc.quantities import Mean, Point, Quantity, Robin, Well
 from matern_mlmc.spatial import ByPosition, ByRegion, Datum
 
 type Key = str | int
@@ -64,16 +70,33 @@ class Flow:
         self.conditions()
         if not all(isinstance(well, Well) for well in self.wells):
             raise InputError(f"wells must be a list of Well, not {self.wells!r}")
-        for name, quantity in self.quantities.items():
-            at_well = isinstance(quantity, Point) and quantity.at in [w.at for w in self.wells]
-            if at_well and self.dimension > 1:
-                raise InputError(
-                    f"the quantity {name!r}: the head at a point well is infinite. Draw the well "
-                    "as a hole of its radius"
-                )
 
     def conditions(self) -> Conditions:
         return Conditions.of(self.dirichlet, self.neumann, self.robin)
+
+    def near_wells(self, frame: Frame) -> Iterator[tuple[str, Floats, float]]:
+        """For each point or box and each well: its name, the well's place, and their distance.
+
+        A box's distance is that of its furthest corner. The head falls as the logarithm of the
+        distance, or faster. Cells that hold both a well and a point give the point the same head on
+        every level, which looks like convergence.
+        """
+        for (name, quantity), well in itertools.product(self.quantities.items(), self.wells):
+            if isinstance(quantity, Point):
+                corners = np.array([frame.from_user(quantity.at)] * 2)
+            elif isinstance(quantity, Mean) and isinstance(quantity.region, tuple):
+                corners = np.array(frame.box_from_user(*quantity.region))
+            else:
+                continue
+            at = frame.from_user(well.at)
+            distance = float(np.linalg.norm(np.abs(corners - at).max(axis=0)))
+            if well.rate and self.dimension > 1:
+                if not distance:
+                    raise InputError(
+                        f"the quantity {name!r}: the head at a point well is infinite. Draw the "
+                        "well as a hole of its radius"
+                    )
+                yield name, at, distance
 
     def data(self) -> dict[str, object]:
         """For a store's description."""
@@ -97,3 +120,13 @@ def not_unique(boundaries: Sequence[str]) -> InputError:
         "number for the whole boundary, or give dirichlet, or robin with a positive "
         f"conductance, for some of: {', '.join(boundaries)}"
     )
+
+
+def level_near_well(name: str, cell: float, distance: float) -> tuple[int, str]:
+    """The levels after which a well's cell is no longer than its distance from a quantity, and what
+    to do if that is too many."""
+    advice = (
+        f"{name!r} is {distance:.3g} from a well. Have the geometry refine the mesh there, or draw "
+        "the well as a small region with a source."
+    )
+    return max(math.ceil(math.log2(cell / distance)), 0), advice

@@ -240,3 +240,30 @@ def test_the_flow_cells_median_outflow_is_one(square):
         square, field, dirichlet={"xmin": 1, "xmax": 0}, quantities={"q": mm.Flux("xmax")}
     )
     assert abs((values(model, 3, 2500) > 1).mean() - 0.5) < 3 * 0.5 / math.sqrt(2500)
+
+
+def head_near_a_well(make, domain, distance, **options):
+    """With its exact value, by a series. The sides at x = 0 and 100 have the head 10."""
+    quantities = {"q": mm.Point([43 + distance, 47])}
+    flow = {"dirichlet": {"xmin": 10, "xmax": 10}, "wells": [mm.Well([43, 47], -1)]}
+    model = make(domain, mm.Matern(length=100, variance=0), quantities=quantities, **flow)
+    k = np.pi / 100 * np.arange(1, 20_000)
+    across = (1 + np.exp(-2 * k * 47)) * (1 + np.exp(-2 * k * 53)) / (2 * k * -np.expm1(-200 * k))
+    smooth = across - 1 / (2 * k)  # the rest sums to a logarithm
+    drawdown = np.sum(np.sin(43 * k) * np.sin((43 + distance) * k) * smooth) / 50
+    drawdown += np.log(np.sin(np.pi * (86 + distance) / 200) / np.sin(np.pi * distance / 200)) / (
+        2 * np.pi
+    )
+    return mm.mlmc(model, relative_rmse=0.01, **options), 10 - drawdown
+
+
+@pytest.mark.parametrize("make", [mm.Diffusion, mm.GridDiffusion])
+def test_the_head_near_a_well_is_resolved_or_not_converged(make):
+    box = [[0, 0], [100, 100]]
+    domain = mm.MeshHierarchy.from_box(*box) if make is mm.Diffusion else box
+    result, exact = head_near_a_well(make, domain, 1)
+    assert result.converged
+    assert abs(result["q"].mean - exact) < result["q"].tolerance
+    result, _ = head_near_a_well(make, domain, 0.1, max_level=4)
+    assert not result.converged
+    assert "'q' is 0.1 from a well" in result.reason

@@ -345,3 +345,18 @@ def test_each_level_is_checked_against_its_geometry(
 def test_meshes_that_the_release_cached_are_not_read(script, empty_cache):
     script(PLAN)
     assert {path.name.split("-")[1] for path in empty_cache.glob("*.npz")} == {"v2"}
+
+
+def test_a_thin_wavy_layer_gets_a_level_0_that_can_be_split(script):
+    waves = [
+        f"Point({start + i}) = {{{50 * i}, {base + 8 * (i % 2)}, 0}};"
+        for start, base in [(1, 0), (11, 1)]
+        for i in range(9)
+    ]
+    meshes = script(
+        "\n".join(waves) + "Spline(1) = {1:9}; Spline(2) = {11:19}; Line(3) = {1, 11};"
+        "Line(4) = {9, 19}; Curve Loop(1) = {1, 4, -2, -3}; Plane Surface(1) = {1};"
+    )
+    assert [len(meshes[n + 1].cells) / len(meshes[n].cells) for n in range(3)] == [4, 4, 4]
+    mean = solve(meshes, mm.Mean(), 0.01, source=12, dirichlet={1: 0, 2: 0})
+    assert mean.mean == pytest.approx(0.97, abs=0.03)  # thickness², less 3% for the slope

@@ -145,8 +145,7 @@ class Run[S: Sum](ABC):
             return None
         return (
             f"The problem's finest scale needs level {needed}, but level {top:g} is the finest "
-            f"that {self._limits.cause}, so the error is unknown. Is the correlation length in the "
-            "domain's unit?"
+            f"that {self._limits.cause}, so the error is unknown. {self._runner.hints.advice}"
         )
 
     def _zero_mean(self, total: S, tolerance: Floats) -> str | None:

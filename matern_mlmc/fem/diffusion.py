@@ -1,12 +1,14 @@
 """The model of steady flow through an uncertain medium, on finite elements."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
 
 from matern_mlmc.errors import InputError
 from matern_mlmc.fem.model import FieldModel, ModelOptions
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.flow import Flow
+from matern_mlmc.flow import Flow, level_near_well
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.quantities import Quantity, Robin, Well
 from matern_mlmc.spatial import ByPosition, ByRegion
@@ -64,6 +66,14 @@ class Diffusion(FieldModel):
 
     def _data(self) -> dict[str, object]:
         return self._statement.data()
+
+    def _levels_needed(self, meshes: MeshHierarchy) -> Iterator[tuple[int, str]]:
+        mesh = meshes[meshes.given_level]
+        for name, at, distance in self._statement.near_wells(mesh.frame):
+            corners = mesh.points[mesh.cells[mesh.locate(at)[0]]]
+            cell = float(np.ptp(corners, axis=0).max())
+            beyond, advice = level_near_well(name, cell, distance)
+            yield meshes.given_level + beyond if beyond else 0, advice
 
     def _discrete(self, level: "Discretisation") -> "Discrete":
         from matern_mlmc.fem.weak_form import flow_equation

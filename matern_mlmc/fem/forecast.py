@@ -1,7 +1,7 @@
 """The cost and the rate of convergence of levels that have not been set up yet."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from matern_mlmc.fields.base import Sampler
 
@@ -57,17 +57,15 @@ class Forecast:
             order *= math.log2(growth) / self._dimension
         return order
 
-    def trusted_level(self, warn: Callable[[str], None]) -> int:
+    def trusted_level(self) -> int:
         """The first level whose coarse partner has two nodes across the field's shortest range.
 
         On coarser ones most of the field's variance is missing, and they agree with each other
-        only in that. It is never coarser than a single mesh that the user gave, or than a thin
-        domain needs.
+        only in that.
         """
         resolutions, meshes = self._resolutions, self._meshes
-        least = 0 if resolutions.by_degree else meshes._resolving_level(warn)
         if not self._field._is_random():
-            return least
+            return 0
         reach = math.sqrt(8 * max(self._field.smoothness, 0.5))
         reach *= self._field._scales(self._dimension).min()
         level = 0
@@ -75,4 +73,4 @@ class Forecast:
             level += 1
             if level > 64:
                 break
-        return max(least, level + 1)
+        return level + 1

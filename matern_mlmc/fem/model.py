@@ -31,12 +31,14 @@ from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.sampling.built_model import BuiltModel
 from matern_mlmc.sampling.description import describe
 from matern_mlmc.sampling.draws import Draws, shared_draws
-from matern_mlmc.sampling.model import SOLVED_AGAIN, FullHints, Index, Warnings
+from matern_mlmc.sampling.model import SHORT_LENGTH, SOLVED_AGAIN, FullHints, Index, Warnings
 
 if TYPE_CHECKING:
     from matern_mlmc.fem.discretisation import Discretisation
     from matern_mlmc.fem.equation import Discrete
     from matern_mlmc.fem.plain_path import PlainPath
+
+_THIN = "Give a thin domain a coarsest_size near its thickness, or a coarser mesh."
 
 
 class ModelOptions(FieldOptions, total=False):
@@ -94,13 +96,18 @@ class FieldModel(BuiltModel):
         self._deviation = float((above - first.typical).max())
         self._forecast = Forecast(self._sampler, batched=self._solver == "batched")
         decay = self._sampler.decay if self._deviation else None
+        needs = [(self._forecast.trusted_level(), SHORT_LENGTH)]
+        if not resolutions.by_degree:
+            needs += [(meshes._resolving_level(self._warn), _THIN), *self._levels_needed(meshes)]
+        trusted_level, advice = max(needs, key=lambda need: need[0])
         self.hints = FullHints(
             description=description,
             unrefined=None if resolutions.by_degree else meshes._unrefined,
             fingerprint=self._fingerprint,
             quantity_names=self._levels[0].quantity_names,
             max_level=resolutions.max_level,
-            trusted_level=self._forecast.trusted_level(self._warn),
+            trusted_level=trusted_level,
+            advice=advice,
             order=self._forecast.order(),
             attainable=float if self._sampler.any_size else math.ceil,
             coarsest_size=None if resolutions.by_degree else meshes.size(0),
@@ -124,6 +131,10 @@ class FieldModel(BuiltModel):
     @abstractmethod
     def _data(self) -> dict[str, object]:
         """All that states the equation and its quantities."""
+
+    def _levels_needed(self, meshes: MeshHierarchy) -> Iterator[tuple[int, str]]:
+        """The levels below which the equation's own small scales are not seen, each with advice."""
+        return iter(())
 
     def _is_revised(self) -> bool:
         return isinstance(self._sampler, KarhunenLoeveSampler) or not self._is_random

@@ -22,6 +22,8 @@ type Source = str | Corners | Callable[[], object]
 
 MAX_COARSEST_CELLS = 1e7
 _COARSEST = 1e4  # extents of the domain, beyond which no padding of such cells can be meshed
+_MOST_SHRUNK_CELLS = 8000  # of a level 0 that is made finer than the default, for a thin part
+_TRIAL_SPLITS = {2: 3, 3: 2}  # by dimension. Cells that survive these are close enough to a curve
 _WARPED = 0.02  # of a straight part's measure, by which levels may differ if a "plane" is not one
 
 
@@ -30,6 +32,7 @@ class Mesher:
 
     Attributes:
         had_recipe: whether the source said how to mesh, as by Transfinite.
+        is_shrunk: whether level 0 is finer than the default, for the sake of a thin, curved part.
     """
 
     def __init__(self, source: Source, name: str, coarsest_size: float | None) -> None:
@@ -44,29 +47,20 @@ class Mesher:
                 self._key(),
                 lambda: gmsh_process.run("gmsh_jobs.survey", source=self._source),
             )
-        extents = survey["extents"]
-        if coarsest_size is None:
-            across = 8 if len(extents) == 1 else 4
-            coarsest_size = math.prod(extents) ** (1 / len(extents)) / across
-            coarsest_size = max(coarsest_size, extents.max() / 100)  # for a long, thin domain
-        most = _COARSEST * float(extents.max())
-        self.coarsest_size = number("coarsest_size", coarsest_size, above=0, most=most)
-        require_coarse(extents, self.coarsest_size)
-        self.curved, self.had_recipe = bool(survey["curved"]), bool(survey["had_recipe"])
-        self._frozen = bool(survey["frozen"])
-        # A geometry's own sizes say where to refine, and are scaled to suit the coarsest level.
-        self._stretch = max(1.0, self.coarsest_size / float(survey["longest_edge"] or math.inf))
-        try:
-            first = self._entry(0, splits=0)
-        except InputError as error:
-            if not (self.curved and "Gmsh" in str(error)):
-                raise
-            raise InputError(
-                f"{error}. Cells of size {self.coarsest_size:.3g} may be too large for its curved "
-                "parts: try a smaller coarsest_size"
-            ) from None
-        self.coarsest = DomainMesh.from_entry(first)
-        self.warnings = [f"In {name}: {each}" for each in [*survey["warnings"], *first["warnings"]]]
+        extents, self._longest_edge = survey["extents"], float(survey["longest_edge"] or math.inf)
+        self.curved, self._frozen = bool(survey["curved"]), bool(survey["frozen"])
+        self.had_recipe = bool(survey["had_recipe"])
+        size = coarsest_size
+        if size is None:
+            size = math.prod(extents) ** (1 / len(extents)) / (8 if len(extents) == 1 else 4)
+            size = max(size, extents.max() / 100)  # for a long, thin domain
+        size = number("coarsest_size", size, above=0, most=_COARSEST * float(extents.max()))
+        require_coarse(extents, size)
+        found = self._begin(size)
+        if coarsest_size is None and self.curved and self._cannot_split():
+            found = self._begin(self._size_that_splits() or size)
+        self.is_shrunk = self.coarsest_size < size
+        self.warnings = [f"In {name}: {each}" for each in [*survey["warnings"], *found]]
         if survey["left_out"]:
             kind = ("curve", "surface", "volume")[len(extents) - 1]
             self.warnings.append(
@@ -74,15 +68,45 @@ class Mesher:
                 "so they are not part of the domain."
             )
 
+    def _begin(self, size: float) -> list[str]:
+        """Make level 0 with cells of this size, and return its warnings."""
+        self.coarsest_size = size
+        for name in ("splits", "_thin_parts"):
+            vars(self).pop(name, None)
+        try:
+            first = self._entry(0, splits=0)
+        except InputError as error:
+            if not (self.curved and "Gmsh" in str(error)):
+                raise
+            raise InputError(
+                f"{error}. Cells of size {size:.3g} may be too large for its curved parts: try a "
+                "smaller coarsest_size"
+            ) from None
+        self.coarsest = DomainMesh.from_entry(first)
+        return first["warnings"].tolist()
+
+    def _cannot_split(self) -> bool:
+        return bool(self._thin_parts) and not self.splits
+
+    def _size_that_splits(self) -> float | None:
+        """Halving the cells brings them four times closer to a curve, so that a thin part's can be
+        split. None if level 0 would grow too large first."""
+        while self._cannot_split():
+            if len(self.coarsest.cells) << self.coarsest.dimension > _MOST_SHRUNK_CELLS:
+                return None
+            self._begin(self.coarsest_size / 2)
+        return self.coarsest_size
+
     @cached_property
     def splits(self) -> bool:
         """Whether each level halves the cells of the one before, and is not meshed on its own.
 
         That is needed where cells of half the size would not be smaller in every direction.
         """
-        if self._frozen or not (self._thin_parts and self.curved):
+        if self._frozen or not (self._thin_parts and self.curved) or self.coarsest.dimension == 1:
             return self._frozen or bool(self._thin_parts)
-        return self._split(1) is not None
+        trials = _TRIAL_SPLITS[self.coarsest.dimension]
+        return all(self._split(times) for times in range(1, trials + 1))
 
     @cached_property
     def _thin_parts(self) -> list[str]:
@@ -122,7 +146,8 @@ class Mesher:
             "gmsh_jobs.mesh_domain",
             source=self._source,
             coarsest_size=self.coarsest_size,
-            stretch=self._stretch,
+            # A geometry's own sizes say where to refine, and are scaled to suit the coarsest level.
+            stretch=max(1.0, self.coarsest_size / self._longest_edge),
             refinement=2.0**level,
             splits=splits,
         )

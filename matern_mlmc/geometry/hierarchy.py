@@ -40,7 +40,7 @@ class MeshHierarchy(Signed):
         """After the `first` levels come the mesher's, or else uniform refinements."""
         self._meshes: dict[float, DomainMesh] = dict(enumerate(first))
         self._mesher = mesher
-        self._read_anew = False  # whether it has mesh files, or a script with a meshing recipe
+        self._read_anew = False  # whether release 0.1.0 may have made another level 0
         self._unrefined: str | None = None  # why its levels cannot show their bias
         self.dimension = first[0].dimension
         self.given_level = len(first) - 1
@@ -141,7 +141,7 @@ class MeshHierarchy(Signed):
         nested |= mesher.coarsest.dimension == 1
         finer = None if nested else mesher
         hierarchy = cls([mesher.coarsest], mesher=finer, warnings=mesher.warnings)
-        hierarchy._read_anew = mesher.had_recipe
+        hierarchy._read_anew = mesher.had_recipe or mesher.is_shrunk
         return hierarchy
 
     def __getstate__(self) -> dict[str, Any]:

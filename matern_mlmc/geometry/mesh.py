@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, replace
@@ -241,7 +242,13 @@ class DomainMesh(Mesh):
                 f"{self.dimension}D is made of {_MADE_OF[dimension]}.{advice} "
                 f"Valid: {', '.join(group.label for group in groups) or 'none'}."
             )
-        return unknown(kind, key, [group.label for group in groups])
+        error = unknown(kind, key, [group.label for group in groups])
+        if kind == "boundary" and re.fullmatch("[xyz]m(in|ax)", str(key)):
+            return InputError(
+                f"{error} Only a flat side of the bounding box has such a name, and in a script "
+                "only if no boundary has a name of its own."
+            )
+        return error
 
     def arrays(self) -> cache.Entry:
         """The nodes, cells and groups. A store knows a mesh by these, so their form is fixed."""

@@ -21,7 +21,10 @@ def validate(mesh: Mesh) -> None:
     edges = mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]]
     flat = mesh.volumes <= 1e-14 * np.abs(edges).max(axis=(1, 2)) ** mesh.dimension
     if flat.any():
-        raise InputError(f"it has a cell of no volume at {mesh.where(mesh.centroids()[flat][0])}")
+        place = mesh.where(mesh.centroids()[flat][0])
+        raise InputError(
+            f"it has a cell of no volume at {place}. Are two points near there the same?"
+        )
     _require_no_folds(mesh)
     _require_no_overlap(mesh)
     _require_joined(mesh)

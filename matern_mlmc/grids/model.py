@@ -33,7 +33,8 @@ from matern_mlmc.fields.on_grids import (
     vertices,
 )
 from matern_mlmc.fields.turned import TurnedField
-from matern_mlmc.flow import Flow
+from matern_mlmc.flow import Flow, level_near_well
+from matern_mlmc.geometry.frame import Frame
 from matern_mlmc.geometry.generated import require_coarse
 from matern_mlmc.geometry.hierarchy import check_box
 from matern_mlmc.geometry.mesh import Mesh
@@ -47,7 +48,7 @@ from matern_mlmc.quantities import Quantity, Robin, Well
 from matern_mlmc.sampling.built_model import BuiltModel
 from matern_mlmc.sampling.description import describe
 from matern_mlmc.sampling.draws import Draws
-from matern_mlmc.sampling.model import FullHints, Index, Warnings
+from matern_mlmc.sampling.model import SHORT_LENGTH, FullHints, Index, Warnings
 from matern_mlmc.spatial import ByPosition
 
 DISCRETISATIONS = ["finite-volume", "finite-difference"]
@@ -131,10 +132,18 @@ class GridDiffusion(BuiltModel):
         decay, details = self._field.decay, self._field.details
         layout = {"box": corners, "discretisation": kind, "cells": self._coarsest}
         description = describe("", {"field": field, **sampling, **layout, **flow.data()})
+        needs, cell = (
+            [(self._trusted_level() if deviation else 0, SHORT_LENGTH)],
+            (box.extents / self._coarsest).max(),
+        )
+        for name, _, distance in flow.near_wells(Frame.standard(box.dimension)):
+            needs.append(level_near_well(name, cell, distance))
+        trusted_level, advice = max(needs, key=lambda need: need[0])
         self.hints = FullHints(
             description=description,
             quantity_names=list(flow.quantities),
-            trusted_level=self._trusted_level() if deviation else 0,
+            trusted_level=trusted_level,
+            advice=advice,
             order=min(field.smoothness + 1, 2.0) if deviation and decay is None else 2.0,
             deterministic=not self._is_random,
             prepare=self._prepare,

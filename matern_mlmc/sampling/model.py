@@ -13,6 +13,8 @@ from matern_mlmc.signature import Signed
 # A resolution: one level for each direction. Levels are whole unless `Hints.attainable` says more.
 type Index = tuple[Any, ...]
 
+SHORT_LENGTH = "Is the correlation length in the domain's unit?"
+
 
 class Model(Protocol):
     """Evaluates the same random realisations at several resolutions.
@@ -70,6 +72,7 @@ class FullHints(Hints, Signed):
 
     order_inputs: Callable[[Sequence[Index]], object] = lambda indices: None  # `prepare` for QMC
     fingerprint: Callable[[Index], str | None] = lambda index: None  # of a level's mesh
+    advice: str = SHORT_LENGTH  # for a run whose limits are far short of `trusted_level`
     unrefined: str | None = None  # why the differences between levels cannot show the bias
     solver: str | None = None
     details: Callable[[Index], Mapping[str, float]] = lambda index: {}
