@@ -28,7 +28,7 @@ def grid_matrices(side, count, variance=1.0):
 
 def test_maps_and_forms_equal_scipy():
     rng = np.random.default_rng(0)
-    matrix = sp.random_array((30, 20), density=0.05, rng=rng)
+    matrix = sp.random_array((30, 20), density=0.05, random_state=rng)
     x, y, offset = rng.normal(size=(11, 30)), rng.normal(size=(11, 20)), rng.normal(size=30)
     mapped = from_batch(LinearMap(matrix, offset)(to_batch(y)), 11)
     assert mapped == pytest.approx(y @ matrix.T + offset)
@@ -41,7 +41,7 @@ def test_maps_and_forms_equal_scipy():
 @given(st.integers(1, 60), st.floats(0, 0.5))
 def test_cholesky_on_any_pattern(size, density):
     rng = np.random.default_rng(size)
-    root = sp.random_array((size, size), density=density, rng=rng)
+    root = sp.random_array((size, size), density=density, random_state=rng)
     matrix = sp.csr_array(root @ root.T + sp.eye_array(size))
     cholesky, loads = Cholesky(Pattern.of(matrix)), rng.normal(size=(3, size))
     solutions = cholesky.substitute(cholesky.factorise(lower_entries(matrix)), to_batch(loads))

@@ -4,6 +4,7 @@ import json
 import math
 import re
 import shutil
+from importlib import metadata
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from released.stored_runs import HERE, RUNS
 import matern_mlmc as mm
 
 RECORD = json.loads((HERE / "stores.json").read_text())
+RECORDED_GMSH = "4.15.2"
+MESHED = {"mlmc", "mlqmc", "cmlmc", "mc", "msh", "inp", "vtu"}
 
 
 def assert_agree(found, recorded):
@@ -55,6 +58,8 @@ def test_released_samples_that_cannot_be_continued_stay_whole_beside_new_ones(tm
 def test_a_released_store_opens_whole_and_resumes(tmp_path, name):
     store = shutil.copy(HERE / f"{name}.store", tmp_path)
     assert_whole(store, name)
+    if metadata.version("gmsh") != RECORDED_GMSH and name in MESHED:
+        pytest.skip("another version of Gmsh makes other meshes, which the store refuses")
     result = stored_runs.run(name, store)
     assert result.converged
     assert result.reused_samples >= 64
