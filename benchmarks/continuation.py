@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 
 import matern_mlmc as mm
-from matern_mlmc.text import table
+from matern_mlmc.support.text import table
 
 DEMOS = Path(__file__).parent.parent / "demos"
 sys.path.append(str(DEMOS))

@@ -16,9 +16,16 @@ import numpy as np
 
 import matern_mlmc as mm
 from matern_mlmc.batched.lanes import LANES, to_batch
-from matern_mlmc.fem.plain_path import PlainPath
-from matern_mlmc.fields.reference import PetscSolver
-from matern_mlmc.text import table
+from matern_mlmc.fem.diffusion import flow_statement
+from matern_mlmc.fem.equations import MeshEquations
+from matern_mlmc.fem.paths.plain import plain_path
+from matern_mlmc.fields.choice import make_sampler, resolutions_of
+from matern_mlmc.fields.field import MaternField
+from matern_mlmc.fields.spde.reference import ReferenceSolver
+from matern_mlmc.models.field_model import FieldModel
+from matern_mlmc.physics.flow import Flow
+from matern_mlmc.sampling.model import Warnings
+from matern_mlmc.support.text import table
 
 DIRECT = {"ksp_type": "preonly", "pc_type": "cholesky"}
 ITERATIVE = {"ksp_type": "cg", "ksp_rtol": 1e-10}  # the batched path's tolerance
@@ -60,32 +67,42 @@ def fastest(build, run, unknowns, dimension, behind):
     return best[1:]
 
 
-class PlainLoop(mm.Diffusion):
-    def __init__(self, meshes, field, **options):
+class PlainLoop:
+    """The model on the plain path, with the fastest of PETSc's solvers for each level."""
+
+    directions = 1
+
+    def __init__(self, meshes, field, *, quantities, dirichlet, source=0.0, **options):
         self.chosen, self._behind = {}, {"flow": set(), "field": set()}
-        super().__init__(meshes, field, solver="petsc", **options)
-        self._sampler.compress = False
+        self._dimension, resolutions = meshes.dimension, resolutions_of(meshes, options)
+        sampler = make_sampler(resolutions, field, options, self._field_solvers)
+        sampler.compress = False
+        flow = flow_statement(Flow(quantities, dirichlet, None, None, source, ()), is_plain=False)
+        z, warn = MaternField(sampler), Warnings()
+        equations = MeshEquations(flow, resolutions, z, "petsc", warn, {}, self._path)
+        engine = FieldModel(z, equations, warn, lambda: None, is_revised=False)
+        self.evaluate, self.work, self.hints = engine.evaluate, engine.work, engine.hints
+        self.sampler = sampler
 
     def _path(self, problem, typical):
         values = to_batch(typical + np.random.default_rng(0).normal(0, 0.1, (2, len(typical))))
-        mesh = problem.field.function_space.mesh
-        self.chosen[len(typical)], path = fastest(
-            lambda options: PlainPath(problem, definite=True, options=options),
-            lambda path: path(values, 2),
+        self.chosen[len(typical)], prepared = fastest(
+            lambda options: plain_path(problem, typical, definite=True, options=options),
+            lambda prepared: prepared[0].solve(values, 2),
             len(problem.start),
-            mesh.topology.dim,
+            self._dimension,
             self._behind["flow"],
         )
-        return path
+        return prepared
 
-    def _petsc_solvers(self, matrices):
+    def _field_solvers(self, matrices):
         (matrix,) = matrices
         loads = np.random.default_rng(0).standard_normal((1, matrix.shape[0], LANES))
         _, solver = fastest(
-            lambda options: PetscSolver(matrix, options),
+            lambda options: ReferenceSolver(matrix, options),
             lambda solver: solver(loads),
             matrix.shape[0],
-            self._sampler.resolutions.meshes.dimension,
+            self._dimension,
             self._behind["field"],
         )
         return [solver]
@@ -117,7 +134,7 @@ def main(dimension, levels, coarsest_size, uniform):
     rows, large = [], {}
     for level in range(1, levels + 1):
         indices = [(level,), (level - 1,)]
-        cells = len(batched._sampler.padded[level].cells)
+        cells = len(plain.sampler.padded[level].cells)
         samples = LANES * max(1, 40_000 // cells)
         times = [
             seconds(lambda: model.evaluate(indices, mm.RandomDraws(samples)), 0.3) / samples  # noqa: B023

@@ -17,7 +17,7 @@ import numpy as np
 
 import matern_mlmc as mm
 from matern_mlmc.estimators.methods import METHODS
-from matern_mlmc.text import table
+from matern_mlmc.support.text import table
 
 sys.path.append(str(Path(__file__).parent.parent / "demos"))
 import white_noise

@@ -15,7 +15,7 @@ import numpy as np
 import matern_mlmc as mm
 from matern_mlmc.batched.lanes import LANES
 from matern_mlmc.batched.threads import alone
-from matern_mlmc.text import table
+from matern_mlmc.support.text import table
 
 FIELD = mm.Matern(smoothness=1, length=0.1, convention="sqrt(nu)")
 

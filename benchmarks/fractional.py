@@ -11,8 +11,8 @@ from coupled_sample import seconds
 
 import matern_mlmc as mm
 from matern_mlmc.fields.resolution import Resolutions
-from matern_mlmc.fields.sampler import SpdeSampler
-from matern_mlmc.text import table
+from matern_mlmc.fields.spde.sampler import SpdeSampler
+from matern_mlmc.support.text import table
 
 
 def main(dimension, levels):
@@ -24,7 +24,7 @@ def main(dimension, levels):
 
     def draw(sampler, level, samples):
         return lambda: sum(
-            n for n, _ in sampler.sample([level, level - 1], mm.RandomDraws(samples))
+            n for n, _ in sampler.prepare([level, level - 1]).sample(mm.RandomDraws(samples))
         )
 
     rows = []

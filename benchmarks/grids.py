@@ -7,6 +7,7 @@ The others are given each sample's matrix for nothing, and are timed on set-up a
 
 import argparse
 import itertools
+import math
 import multiprocessing
 import resource
 import time
@@ -17,9 +18,11 @@ import pyamg
 
 import matern_mlmc as mm
 from matern_mlmc.batched.threads import alone
-from matern_mlmc.grids.direct import Matrix
+from matern_mlmc.grids.direct import GridSystem
 from matern_mlmc.grids.iterative import TOLERANCE
-from matern_mlmc.text import table
+from matern_mlmc.grids.network import CORNERS
+from matern_mlmc.sampling.built_model import engine_of
+from matern_mlmc.support.text import table
 
 
 def model(dimension, cells, **options):
@@ -54,7 +57,7 @@ def by_pyamg(make, systems):
 
 
 def by_gamg(systems):
-    from matern_mlmc.libraries import PETSc
+    from matern_mlmc.support.libraries import PETSc
 
     for matrix, loads in systems:
         csr = matrix.indptr.astype(PETSc.IntType), matrix.indices.astype(PETSc.IntType), matrix.data
@@ -77,21 +80,29 @@ def by_gamg(systems):
 def others(flow, grids):
     """PyAMG's better time for one sample, and that sample's systems."""
     roots = fields(flow, grids[-1])
-    networks = [flow._grid(cells)[0] for cells in grids]
-    systems = [Matrix(x).system(x.links(roots, grids[-1])[0], 0) for x in networks]
+    networks = [engine_of(flow).equations.grid(cells)[0] for cells in grids]
+    systems = [GridSystem(x).system(x.links(roots, grids[-1])[0], 0) for x in networks]
     solvers = pyamg.ruge_stuben_solver, pyamg.smoothed_aggregation_solver
     return min(seconds(by_pyamg, make, systems) for make in solvers), systems
 
 
 def fields(flow, cells):
-    return flow._roots(cells, next(flow._field.sample(cells, mm.RandomDraws(8), 8)))
+    engine = engine_of(flow)
+    index = [
+        int(math.log2(n / m))
+        for n, m in zip(cells, engine.equations.resolution((0,) * len(cells)), strict=True)
+    ]
+    (z,) = next(engine.field.sample(engine.prepare([tuple(index)]), mm.RandomDraws(8))).fields
+    return np.exp(z / CORNERS)
 
 
 def solve_all(flow, grids, roots):
     solved = {}
     for cells in grids:
-        network = flow._grid(cells)[0]
-        solved[network.axes] = flow._solver(network, network.links(roots, grids[-1]), solved)
+        network = engine_of(flow).equations.grid(cells)[0]
+        solved[network.axes] = engine_of(flow).equations.grid_solver(
+            network, network.links(roots, grids[-1]), solved
+        )
     assert not flow.hints.warnings
 
 

@@ -17,11 +17,11 @@ import matern_mlmc as mm
 from matern_mlmc.assembly.space import Space
 from matern_mlmc.batched import cholesky, exponential, lanes, multigrid, sparse, sweeps
 from matern_mlmc.batched.threads import alone
-from matern_mlmc.fields import dense
-from matern_mlmc.fields.spde import matrices
+from matern_mlmc.fields.spde import dense
+from matern_mlmc.fields.spde.equation import matrices
 from matern_mlmc.grids import stencils
 from matern_mlmc.supermesh import factors
-from matern_mlmc.text import table
+from matern_mlmc.support.text import table
 
 LANES = lanes.LANES
 
@@ -85,7 +85,7 @@ def cases():
     yield "Coupled white noise", factors._apply, lambda: noise.apply(z), flops, "flop"
 
     matrix = laplacian(2, 7)
-    solver = multigrid.Multigrid(matrix)
+    solver = multigrid.GridMultigrid(matrix)
     operators, own, lower = (
         solver.operators(pack(matrix)),
         solver._vectors[0],

@@ -15,8 +15,9 @@ from pathlib import Path
 
 import matern_mlmc as mm
 from matern_mlmc.assembly.space import Space
-from matern_mlmc.fields.noise import Noise
+from matern_mlmc.fields.spde.noise import Noise
 from matern_mlmc.geometry import gmsh_process
+from matern_mlmc.sampling.built_model import engine_of
 
 sys.path.append(str(Path(__file__).parent.parent / "demos"))
 import white_noise
@@ -40,17 +41,17 @@ def main(dimension, scale, graded):
     padding = {} if graded else {"padding": 0.5, "graded_padding": False}
     model = white_noise.model(dimension, size / scale ** (1 / dimension), **padding)
     model.evaluate([(1,), (0,)], mm.RandomDraws(8))  # compiles
-    coarse = model._sampler.padded[level - 1]
+    coarse = engine_of(model).field.samplers[0].padded[level - 1]
 
-    gmsh_seconds, run = [], gmsh_process.run
+    gmsh_seconds, run = [], gmsh_process.run_job
 
     def run_timed(job, **arguments):
         answer, seconds = timed(lambda: run(job, **arguments))
         gmsh_seconds.append(seconds)
         return answer
 
-    gmsh_process.run = run_timed
-    fine = model._sampler.padded[level]
+    gmsh_process.run_job = run_timed
+    fine = engine_of(model).field.samplers[0].padded[level]
     _, coupling = timed(lambda: Noise([Space(fine), Space(coarse)]).inputs)
     indices = [(level,), (level - 1,)]
     _, setup = timed(lambda: model.hints.prepare(indices))

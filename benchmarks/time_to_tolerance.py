@@ -21,7 +21,7 @@ import coupled_sample
 import numpy as np
 
 import matern_mlmc as mm
-from matern_mlmc.text import table
+from matern_mlmc.support.text import table
 
 AQUIFER = Path(__file__).parent.parent / "meshes" / "aquifer.geo"
 RMSE = {"white-noise": 2e-7, "aquifer": 0.3, "3D": 2e-5}

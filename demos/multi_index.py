@@ -17,7 +17,7 @@ import itertools
 import numpy as np
 
 import matern_mlmc as mm
-from matern_mlmc.text import figure, table
+from matern_mlmc.support.text import figure, table
 
 FIELDS = {"F1": (1, 2.5, 12), "F2": (0.3, 1, 201), "F3": (0.075, 0.5, 3500)}  # λ, ν and terms
 PROBLEMS = {

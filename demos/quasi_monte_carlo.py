@@ -19,7 +19,7 @@ import argparse
 import numpy as np
 
 import matern_mlmc as mm
-from matern_mlmc.text import figure, table
+from matern_mlmc.support.text import figure, table
 
 PROBLEMS = {
     "1D": (1, {"source": 1, "dirichlet": 0}, mm.Point([1 / 3])),

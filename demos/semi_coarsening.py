@@ -18,7 +18,7 @@ import numpy as np
 
 import matern_mlmc as mm
 from matern_mlmc.grids.convergence import convergence_factors
-from matern_mlmc.text import table
+from matern_mlmc.support.text import table
 
 QUANTITIES = {  # with the cells across the coarsest grid, and Table 1's α, β and γ
     "Q1": (mm.Point([0.5, 0.5]), 4, [(2.02, 1.97), (4.73, 4.47), (1.27, 1.21)]),

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 
-from matern_mlmc.cli import main
+from matern_mlmc.app.cli import main
 
 
 def run() -> int:

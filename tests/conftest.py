@@ -7,13 +7,13 @@ import tempfile
 from pathlib import Path
 from unittest import mock
 
-import matern_mlmc.libraries
+import matern_mlmc.support.libraries
 
 import pytest
 from hypothesis import settings
 
 import matern_mlmc as mm
-from matern_mlmc import cache
+from matern_mlmc.support import cache
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("quick")
@@ -32,7 +32,7 @@ def shared_cache():
 @pytest.fixture
 def monkeypatch(monkeypatch):
     """A test that alters the code must neither get nor leave solvers that the cache keeps."""
-    monkeypatch.setattr(cache, "kept", lambda kind, key, make: make())
+    monkeypatch.setattr(cache, "cached_object", lambda kind, key, make: make())
     return monkeypatch
 
 

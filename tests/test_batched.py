@@ -72,7 +72,9 @@ def test_an_indefinite_matrix_spoils_its_own_sample_only():
 
 
 def solve_by_multigrid(matrices, loads):
-    solver = multigrid.Multigrid(grid_matrices(round(loads.shape[1] ** 0.5), 1, variance=0)[0])
+    solver = multigrid.AlgebraicMultigrid(
+        grid_matrices(round(loads.shape[1] ** 0.5), 1, variance=0)[0]
+    )
     operators = solver.operators(to_batch(np.array([*map(lower_entries, matrices)]))[0])
     solutions = np.zeros((loads.shape[1], LANES))
     return solver.solve(operators, to_batch(loads)[0], solutions), solutions.T

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import matern_mlmc as mm
-from matern_mlmc import cache
+from matern_mlmc.support import cache
 
 FLOW = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": {"q": mm.Flux("xmax")}}
 
@@ -64,13 +64,13 @@ def test_a_warm_run_needs_no_dolfinx_and_repeats_the_cold_one(tmp_path):
 
 def test_a_damaged_object_is_made_again(empty_cache, caplog):
     large = np.arange(1e5)
-    cache.kept("test", "key", lambda: large)
-    assert (cache.kept("test", "key", list) == large).all()
+    cache.cached_object("test", "key", lambda: large)
+    assert (cache.cached_object("test", "key", list) == large).all()
     (path,) = empty_cache.glob("object-*")
     content = bytearray(path.read_bytes())
     content[len(content) // 2] ^= 1
     path.write_bytes(content)
-    assert cache.kept("test", "key", list) == []
+    assert cache.cached_object("test", "key", list) == []
     assert "made again" in caplog.text
 
 
@@ -78,10 +78,10 @@ def test_the_objects_used_longest_ago_make_room(empty_cache):
     size = 1 << 20
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cache, "KEPT_BYTES", 2.5 * size)
-        cache.cached("mesh", "key", lambda: {"x": np.zeros(size)})
+        cache.cached_arrays("mesh", "key", lambda: {"x": np.zeros(size)})
         for key in "abac":
-            cache.kept("test", key, lambda: np.zeros(size, np.uint8))
+            cache.cached_object("test", key, lambda: np.zeros(size, np.uint8))
             for path in empty_cache.glob("*.npz"):
                 os.utime(path, (0, path.stat().st_mtime - 10))
-    assert [len(cache.kept("test", key, list)) for key in "abc"] == [size, 0, size]
+    assert [len(cache.cached_object("test", key, list)) for key in "abc"] == [size, 0, size]
     assert len([*empty_cache.glob("mesh-*")]) == 1

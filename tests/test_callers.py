@@ -10,7 +10,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from matern_mlmc.libraries import MPI
+from matern_mlmc.support.libraries import MPI
 
 import cloudpickle
 import dolfinx
@@ -24,8 +24,8 @@ from dolfinx import fem
 
 import matern_mlmc as mm
 from matern_mlmc.fem.level_solver import LevelSolver
-from matern_mlmc.fields import eigenpairs
-from matern_mlmc.grids.solving import Solver
+from matern_mlmc.fields.kl import eigenpairs
+from matern_mlmc.grids.solving import GridSolver
 from matern_mlmc.sampling import points
 
 FIELD = mm.Matern(smoothness=1, length=0.5)
@@ -304,7 +304,7 @@ def test_two_models_can_share_their_draws(square, estimator):
 
 
 def test_with_nothing_random_each_level_is_solved_once(kind, monkeypatch):
-    solver = LevelSolver if kind[0] is mm.Diffusion else Solver
+    solver = LevelSolver if kind[0] is mm.Diffusion else GridSolver
     solve, solves = solver.__call__, []
     monkeypatch.setattr(solver, "__call__", lambda *a, **k: solves.append(1) or solve(*a, **k))
     flow = {"dirichlet": {"xmin": 0, "xmax": 0}, "source": 12, "quantities": {"q": mm.Mean()}}

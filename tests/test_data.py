@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import matern_mlmc as mm
-from matern_mlmc.expressions import Expression
+from matern_mlmc.physics.expressions import Expression
 
 UNIFORM = mm.Matern(smoothness=1, length=1, variance=0)
 POINTS = np.array([[0.25, 2.0], [3.0, -1.0]])

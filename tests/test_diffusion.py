@@ -7,7 +7,7 @@ import pytest
 import matern_mlmc as mm
 from matern_mlmc.assembly import petsc_solvers
 from matern_mlmc.batched import solvers
-from matern_mlmc.fields import dense
+from matern_mlmc.fields.spde import dense
 
 FIELD = mm.Matern(smoothness=1, length=0.4, variance=2, mean=0.3)
 UNIFORM = mm.Matern(smoothness=1, length=1, variance=0)

@@ -5,7 +5,7 @@ import pytest
 from conftest import ROOT
 
 import matern_mlmc as mm
-from matern_mlmc.cli import main
+from matern_mlmc.app.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

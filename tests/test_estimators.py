@@ -9,8 +9,8 @@ import pytest
 from scipy.optimize import minimize
 
 import matern_mlmc as mm
-from matern_mlmc.estimators.allocation import allocate
-from matern_mlmc.estimators.trends import Trend
+from matern_mlmc.estimators.core.allocation import allocate
+from matern_mlmc.estimators.core.rates import Trend
 from matern_mlmc.runtime.moments import Moments
 
 

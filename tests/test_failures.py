@@ -12,7 +12,7 @@ from dolfinx import fem
 import matern_mlmc as mm
 from matern_mlmc.assembly import petsc_solvers
 from matern_mlmc.batched import multigrid, solvers
-from matern_mlmc.fields import dense
+from matern_mlmc.fields.spde import dense
 
 FIELD = mm.Matern(smoothness=1, length=0.4)
 PROBLEM = """

@@ -1,6 +1,6 @@
 """The field and white noise as other FEniCSx programs use them."""
 
-from matern_mlmc.libraries import MPI
+from matern_mlmc.support.libraries import MPI
 
 import dolfinx
 import numpy as np

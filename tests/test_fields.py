@@ -6,8 +6,10 @@ from scipy.spatial.transform import Rotation
 import matern_mlmc as mm
 from matern_mlmc.batched.lanes import from_batch, to_batch
 from matern_mlmc.batched.solvers import fixed_solvers
-from matern_mlmc.fields import dense, rational, sampler, spde
+from matern_mlmc.fields.matern import decay_lengths, principal_axes
 from matern_mlmc.fields.resolution import Resolutions
+from matern_mlmc.fields.spde import dense, rational, sampler
+from matern_mlmc.fields.spde import equation as spde
 
 
 def SpdeSampler(meshes, field, degree=1, refinement="h", **options):
@@ -41,7 +43,7 @@ def covariance_error_at_some_nodes(meshes, field, level, degree=1):
     units[np.arange(len(nodes)), dofs[nodes]] = 1
     solve = spde.Spde(padded, padded.size, field, fixed_solvers)
     rows = from_batch(solve(to_batch(units)), len(nodes))
-    mass, _ = spde.matrices(padded, field._axes(meshes.dimension))
+    mass, _ = spde.matrices(padded, principal_axes(field, meshes.dimension))
     return rows @ mass @ rows.T - field.correlation(mesh.points[nodes, None] - mesh.points[nodes])
 
 
@@ -131,9 +133,9 @@ def test_partial_fractions_hold_between_the_fitted_points(power, largest):
 def test_the_rational_error_is_well_under_the_discretisations(square, smoothness):
     field = mm.Matern(smoothness=smoothness, length=0.4)
     space, nodes = SpdeSampler(square, field).space(2), len(square[2].points)
-    mass, operator = (each.toarray() for each in spde.matrices(space, field._axes(2)))
+    mass, operator = (each.toarray() for each in spde.matrices(space, principal_axes(field, 2)))
     eigenvalues, modes = scipy.linalg.eigh(operator, mass)
-    scale = 4 * np.pi * smoothness * field._scales(2).prod()
+    scale = 4 * np.pi * smoothness * decay_lengths(field, 2).prod()
     discrete = scale * (modes[:nodes] * eigenvalues ** -(smoothness + 1)) @ modes[:nodes].T
     ours = exact_covariances(SpdeSampler(square, field), [2])
     assert np.abs(ours - discrete).max() < np.abs(covariance_error(square, field, 2)).max() / 10
@@ -142,7 +144,7 @@ def test_the_rational_error_is_well_under_the_discretisations(square, smoothness
 def test_three_angles_turn_about_z_then_y_then_x():
     field = mm.Matern(smoothness=1, length=[3, 2, 1], angle=[30, 20, 10], convention="1")
     rotation = Rotation.from_euler("ZYX", [30, 20, 10], degrees=True).as_matrix()
-    assert field._axes(3) == pytest.approx(rotation * [3, 2, 1])
+    assert principal_axes(field, 3) == pytest.approx(rotation * [3, 2, 1])
 
 
 @pytest.mark.parametrize("degree", [1, 2])
@@ -173,7 +175,7 @@ def test_sampled_variance_and_covariance_around_a_hole(aquifer):
     field, samples = mm.Matern(smoothness=1, length=800), 4000
     mesh = aquifer[3]
     nodes = np.unique(mesh.outline)[::8]
-    chunks = SpdeSampler(aquifer, field).sample([3, 2], mm.RandomDraws(samples))
+    chunks = SpdeSampler(aquifer, field).prepare([3, 2]).sample(mm.RandomDraws(samples))
     values = np.vstack([from_batch(fine, count)[:, nodes] for count, (fine, _) in chunks])
     exact = field.correlation(mesh.points[nodes, None] - mesh.points[nodes])
     errors = np.sqrt((1 + exact**2) / samples)

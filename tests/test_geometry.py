@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import matern_mlmc as mm
-from matern_mlmc import cache
 from matern_mlmc.geometry import gmsh_process
 from matern_mlmc.geometry.embedding import embed
+from matern_mlmc.support import cache
 
 
 def assert_embeds(mesh, width=0.3):
@@ -113,7 +113,7 @@ def test_an_unknown_boundary_lists_the_valid_ones(aquifer):
 
 def test_a_cached_mesh_needs_no_gmsh(geometry, empty_cache, monkeypatch):
     first = geometry("Disk(1) = {0,0,0,1};")[1]
-    monkeypatch.setattr(gmsh_process, "run", None)
+    monkeypatch.setattr(gmsh_process, "run_job", None)
     assert geometry("Disk(1) = {0,0,0,1};")[1].digest == first.digest
 
 
@@ -129,12 +129,12 @@ def test_a_damaged_entry_is_made_again(empty_cache, caplog):
     def make():
         return {"x": np.arange(1000)}
 
-    cache.cached("test", "key", make)
+    cache.cached_arrays("test", "key", make)
     (path,) = empty_cache.glob("*.npz")
     path.write_bytes(path.read_bytes()[:500])
-    assert cache.cached("test", "key", make)["x"].sum() == 499500
+    assert cache.cached_arrays("test", "key", make)["x"].sum() == 499500
     assert "made again" in caplog.text
-    assert cache.cached("test", "key", None)["x"].sum() == 499500
+    assert cache.cached_arrays("test", "key", None)["x"].sum() == 499500
 
 
 def test_an_interrupted_write_leaves_no_entry(empty_cache, monkeypatch):
@@ -143,5 +143,5 @@ def test_an_interrupted_write_leaves_no_entry(empty_cache, monkeypatch):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(np, "savez", fail)
-    assert cache.cached("test", "key", lambda: {"x": np.ones(1)})["x"] == 1
+    assert cache.cached_arrays("test", "key", lambda: {"x": np.ones(1)})["x"] == 1
     assert not list(empty_cache.glob("test*"))

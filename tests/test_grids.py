@@ -10,10 +10,12 @@ from scipy.sparse.linalg import spsolve
 
 import matern_mlmc as mm
 from matern_mlmc.batched.lanes import to_batch
-from matern_mlmc.fields.on_grids import ExactField, ExpandedField, vertices
-from matern_mlmc.fields.turned import TurnedField
+from matern_mlmc.fields.circulant.on_grids import ExactSampler
+from matern_mlmc.fields.circulant.turned import TurnedSampler
+from matern_mlmc.fields.kl.on_grids import ExpandedSampler
+from matern_mlmc.fields.on_grids import vertices
 from matern_mlmc.grids import iterative
-from matern_mlmc.grids.direct import Matrix
+from matern_mlmc.grids.direct import GridSystem
 from matern_mlmc.grids.iterative import IterativeSolver
 
 KINDS = ["finite-difference", "finite-volume"]
@@ -39,7 +41,7 @@ def rough_links(network, seed=0):
 
 def assert_solves(network, links, heads):
     for lane in (0, 7):
-        expected = spsolve(*Matrix(network).system(links[0], lane))
+        expected = spsolve(*GridSystem(network).system(links[0], lane))
         found = heads[0, network.unknowns, lane]
         assert found == pytest.approx(expected, abs=1e-7 * np.ptp(expected) + 1e-9)
 
@@ -82,8 +84,8 @@ def test_multigrid_holds_on_stretched_cells(kind, extents, cells, sides):
     solver, links = IterativeSolver(multiple=False), rough_links(network)
     heads = solver(network, links, {})
     assert solver.iterations <= 25
-    assert heads == pytest.approx(Matrix(network).factorised(links), rel=1e-5, abs=1e-6)
-    assert_solves(network, links, Matrix(network).factorised(links))
+    assert heads == pytest.approx(GridSystem(network).factorised(links), rel=1e-5, abs=1e-6)
+    assert_solves(network, links, GridSystem(network).factorised(links))
 
 
 def test_coarser_solutions_save_iterations():
@@ -206,7 +208,7 @@ def covariance(values, inputs):
 @pytest.mark.parametrize("cells", [(4, 8), (32, 32)])
 def test_the_field_is_exact_at_the_vertices(cells):
     field, extents = mm.Matern(smoothness=1, length=[0.2, 0.4], angle=20), np.array([1, 2.0])
-    inputs, values = ExactField(field, extents).prepare(cells)
+    inputs, values = ExactSampler(field, extents).linear_map(cells)
     points = vertices(cells, extents)
     error = covariance(values, inputs) - field.correlation(points[:, None] - points)
     assert np.abs(error).max() < 1e-9
@@ -215,8 +217,8 @@ def test_the_field_is_exact_at_the_vertices(cells):
 @pytest.mark.parametrize("cells", [(4, 8), (16, 16)])
 def test_a_turned_field_has_each_samples_own_covariance(cells):
     field, extents = mm.Matern(length=0.5, angle=10), np.ones(2)
-    turned = TurnedField(field, extents, ([0.1, 0.5], [-30, 30]), pytest.fail)
-    inputs, values = turned.prepare(cells)
+    turned = TurnedSampler(field, extents, ([0.1, 0.5], [-30, 30]), pytest.fail)
+    inputs, values = turned.linear_map(cells)
     inverses = turned._inverses(np.tile([0.25, 17], (inputs, 1)))
     points, own = vertices(cells, extents), mm.Matern(length=[0.25, 0.5], angle=27)
     error = covariance(lambda z: values(inverses, z), inputs) - own.correlation(
@@ -227,11 +229,11 @@ def test_a_turned_field_has_each_samples_own_covariance(cells):
 
 def test_a_separable_expansion_by_axis_is_the_whole_sum():
     field, extents = mm.Matern(length=[0.3, 0.5, 1], separable=True), np.array([1, 2.0, 3])
-    expanded, cells = ExpandedField(field, extents, mm.KarhunenLoeve(terms=400)), (16, 8, 16)
+    expanded, cells = ExpandedSampler(field, extents, mm.KarhunenLoeve(terms=400)), (16, 8, 16)
     assert not expanded._is_dense(cells)
     normals = mm.RandomDraws(3).normal(400)
     whole = normals @ expanded._modes.at(vertices(cells, extents), 400).T
-    assert np.abs(expanded.prepare(cells)[1](normals) - whole).max() < 1e-12
+    assert np.abs(expanded.linear_map(cells)[1](normals) - whole).max() < 1e-12
 
 
 def test_a_copy_for_a_worker_gives_the_same_samples():

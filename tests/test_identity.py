@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import matern_mlmc as mm
-from matern_mlmc.signature import signature
+from matern_mlmc.support.signature import signature
 
 FIELD = mm.Matern(smoothness=1, length=0.5)
 FLOW = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": {"q": mm.Flux("xmax")}}

@@ -8,6 +8,7 @@ import pytest
 
 import matern_mlmc as mm
 from matern_mlmc.geometry.transfer import interpolation
+from matern_mlmc.sampling.built_model import engine_of
 
 ORIGIN = np.array([5e5, 4e6])
 RING = """Disk(1) = {5e5, 4e6, 0, 100}; Disk(2) = {5e5, 4e6, 0, 30};
@@ -45,7 +46,7 @@ def test_maps_agree_with_a_points_statistics(kind, square):
     model = grid if kind != "petsc" else mm.Diffusion(square, field, solver=kind, **data)
     maps = mm.solution_maps(model, 0.05, max_level=2)
     result = mm.mlmc(grid, rmse=0.003, statistics={"std": mm.Std("u")})
-    weights = interpolation(model._mesh((2,) * model.directions), np.array([[0.3, 0.9]]))
+    weights = interpolation(engine_of(model).mesh((2,) * model.directions), np.array([[0.3, 0.9]]))
     assert weights @ maps.mean == pytest.approx(result["u"].mean, abs=0.025)
     assert weights @ maps.std == pytest.approx(result["std"].mean, abs=0.02)
 
@@ -70,7 +71,7 @@ def test_coupled_fields_are_written_in_the_users_coordinates(geometry, tmp_path)
     ]
     assert noise[0].var() == pytest.approx(0.25, rel=0.3)
     assert fine.point_data["conductivity_3"] == pytest.approx(np.exp(fine.point_data["Z_3"]))
-    moved = noise[1] @ interpolation(model._mesh((1,)), fine.points[:, :2]).T
+    moved = noise[1] @ interpolation(engine_of(model).mesh((1,)), fine.points[:, :2]).T
     assert (moved - noise[0]).std() < 0.1
 
 

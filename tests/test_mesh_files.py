@@ -5,7 +5,7 @@ import re
 import subprocess
 import sys
 
-from matern_mlmc.libraries import MPI
+from matern_mlmc.support.libraries import MPI
 
 import dolfinx
 import gmsh

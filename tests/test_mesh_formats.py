@@ -7,7 +7,7 @@ import subprocess
 import sys
 import zlib
 
-from matern_mlmc.libraries import MPI
+from matern_mlmc.support.libraries import MPI
 
 import dolfinx
 import meshio

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import matern_mlmc as mm
-from matern_mlmc.estimators import index_sets
-from matern_mlmc.estimators.rounds import Law
+from matern_mlmc.estimators.multi_index import index_sets
+from matern_mlmc.estimators.unbiased.rounds import Law
 
 
 class Product:

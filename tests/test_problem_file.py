@@ -5,9 +5,9 @@ from pathlib import Path
 import pytest
 
 import matern_mlmc as mm
-from matern_mlmc import problem_file
+from matern_mlmc.app import problem_file
 
-STARTER = Path(mm.__file__).with_name("starter.toml").read_text()
+STARTER = Path(mm.__file__).parent.joinpath("app", "starter.toml").read_text()
 
 
 def load(folder, text):
@@ -49,7 +49,7 @@ def test_each_mistake_is_named(tmp_path, old, new, message):
 def test_any_editor_may_save_the_file(tmp_path, encoding, newline):
     path = tmp_path / "étude n° 1.toml"
     path.write_text('[a]\n"débit" = 1\n', encoding, newline=newline)
-    assert problem_file.read(path) == {"a": {"débit": 1}}
+    assert problem_file.read_toml(path) == {"a": {"débit": 1}}
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_any_editor_may_save_the_file(tmp_path, encoding, newline):
 def test_limits(tmp_path, content, message):
     (tmp_path / "p.toml").write_bytes(content)
     with pytest.raises(mm.InputError, match=message):
-        problem_file.read(tmp_path / "p.toml")
+        problem_file.read_toml(tmp_path / "p.toml")
 
 
 VALUES = """true "" "x" [] {} [[]] [1] ["a",1] {a=[]} inf -1 0 1e-300 1e300 2020-01-01 "\\u0000"

@@ -7,9 +7,12 @@ from conftest import ROOT
 
 import matern_mlmc as mm
 from matern_mlmc.batched.lanes import to_batch
-from matern_mlmc.fields import dense
+from matern_mlmc.fields import importance
 from matern_mlmc.fields.resolution import Resolutions
-from matern_mlmc.fields.sampler import SpdeSampler
+from matern_mlmc.fields.spde import dense
+from matern_mlmc.fields.spde.sampler import SpdeSampler
+from matern_mlmc.sampling.built_model import engine_of
+from matern_mlmc.sampling.draws import PointDraws
 
 AMPLITUDES = 0.5 / np.arange(1, 9) ** 2
 EXACT = math.exp(AMPLITUDES @ AMPLITUDES / 2)
@@ -99,13 +102,13 @@ def test_bad_options(options, message):
         mm.mlqmc(MODEL, rmse=1, **options)
 
 
-class Units(mm.Draws):
+class Units(PointDraws):
     """Each normal of the point set and of the remainder in turn: see test_field_functions."""
 
     uniform = normal = None
 
     def __init__(self, total, offset=0, remainder=None):
-        self.samples, self.offset, self._remainder = total, offset, remainder
+        self.samples, self.offset, self.remainder = total, offset, remainder
 
     def normal_chunks(self, count, samples):
         yield np.eye(self.samples, count, -self.offset)
@@ -120,8 +123,8 @@ def test_ordering_the_inputs_keeps_the_fields_law(kind):
     coupling = sampler.prepare([1, 0])
     total = 128 + coupling.inputs
 
-    def covariance(draws):
-        ((count, fields),) = sampler.sample([1, 0], draws)
+    def covariance(draws, directions=None):
+        ((count, fields),) = coupling.sample(draws, directions)
         rows = (
             np.concatenate(fields, axis=1)
             .transpose(0, 2, 1)
@@ -129,7 +132,8 @@ def test_ordering_the_inputs_keeps_the_fields_law(kind):
         )
         return rows[:count].T @ rows[:count]
 
-    ordered = covariance(Units(total, remainder=Units(total, offset=128)))
+    directions = importance.directions(coupling, None)
+    ordered = covariance(Units(total, remainder=Units(total, offset=128)), directions)
     assert np.abs(ordered - covariance(Units(total))).max() < 1e-10
 
     rng = np.random.default_rng(0)
@@ -147,13 +151,12 @@ def test_gradients_equal_differences(square, degree):
     model = mm.Diffusion(
         square, field, source=1, dirichlet="x", quantities=quantities, degree=degree
     )
-    scale, path = model._levels[0].scale, model._levels[0].path
-    z, step = (to_batch(x) for x in np.random.default_rng(0).normal(0, 0.3, (2, 8, scale.shape[0])))
-    expected = (path(z + 1e-5 * step, 8) - path(z - 1e-5 * step, 8)) / 2e-5
-    for q in range(3):
-        assert (path.gradient(z, q) * step[0]).sum(axis=0) == pytest.approx(
-            expected[:, q], rel=1e-3
-        )
+    level = engine_of(model).equations.levels[0]
+    z, step = map(to_batch, np.random.default_rng(0).normal(0, 0.3, (2, 8, len(level.typical))))
+    above, below = (level.path.solve(z + x * step, 8) for x in (1e-5, -1e-5))
+    for read in level.quantities.values():
+        slopes = (level.path.gradient(read)(z) * step[0]).sum(axis=0)
+        assert slopes == pytest.approx((read(above) - read(below)) / 2e-5, rel=1e-3)
 
 
 @pytest.mark.parametrize("solver", ["batched", "petsc"])

@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import matern_mlmc as mm
-from matern_mlmc.cli import main
+from matern_mlmc.app.cli import main
 
 NAME = r"<script>$\oops{$ & _x"
 PROBLEM = """

@@ -7,8 +7,8 @@ import pytest
 from test_field_functions import Units
 
 import matern_mlmc as mm
-from matern_mlmc.fields import eigenpairs
-from matern_mlmc.fields.embedding import Embedding
+from matern_mlmc.fields.circulant.embedding import Embedding
+from matern_mlmc.fields.kl import eigenpairs
 
 
 def covariance_error(meshes, field, level, sampler):
@@ -108,7 +108,7 @@ def test_padding_grows_as_needed_and_is_never_clipped(monkeypatch):
 
     assert embed(0.1).shape == (18, 18)
     assert embed(2).shape > (40, 40)
-    monkeypatch.setattr("matern_mlmc.fields.embedding.MAX_POINTS", 1000)
+    monkeypatch.setattr("matern_mlmc.fields.circulant.embedding.MAX_POINTS", 1000)
     with pytest.raises(mm.InputError, match="no non-negative circulant embedding"):
         embed(2)
 

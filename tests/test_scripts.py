@@ -336,8 +336,8 @@ def test_each_level_is_checked_against_its_geometry(
         mesh.points[:] *= 1.1
         return mesh, faces
 
-    meshes, run = script(PLAN), gmsh_process.run
-    monkeypatch.setattr(gmsh_process, "run", faulty)
+    meshes, run = script(PLAN), gmsh_process.run_job
+    monkeypatch.setattr(gmsh_process, "run_job", faulty)
     with pytest.raises(mm.InputError, match=message):
         meshes[1]
 

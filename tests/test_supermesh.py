@@ -10,7 +10,7 @@ from scipy.spatial import Delaunay
 from matern_mlmc.assembly.domain import Domain
 from matern_mlmc.assembly.forms import assemble_matrix, compile_form
 from matern_mlmc.assembly.space import Space
-from matern_mlmc.fields.dense import responses
+from matern_mlmc.fields.spde.dense import responses
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.supermesh import intersections
 from matern_mlmc.supermesh.factors import mass_factor
@@ -55,7 +55,7 @@ def covariance(factor):
 
 
 def dolfinx_mass(mesh, degree=1):
-    space, dofs = Domain(mesh).like(Space(mesh, degree))
+    space, dofs = Domain(mesh).matching(degree, Space(mesh, degree).cell_dofs)
     form = compile_form(ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx)
     return assemble_matrix(form).toarray()[np.ix_(dofs, dofs)]
 

@@ -1,15 +1,14 @@
 """A mesh of ours as a DOLFINx mesh, and the numbering between the two."""
 
-from matern_mlmc.libraries import MPI
+from matern_mlmc.support.libraries import MPI
 
 import basix.ufl
 import dolfinx
 import numpy as np
 from dolfinx import fem
 
-from matern_mlmc.arrays import Ints
-from matern_mlmc.assembly.space import CELL_TYPES, Space
-from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.mesh import CELL_TYPES, Mesh
+from matern_mlmc.support.arrays import Ints
 
 
 class Domain:
@@ -31,8 +30,11 @@ class Domain:
     def lagrange(self, degree: int) -> fem.FunctionSpace:
         return fem.functionspace(self.mesh, ("Lagrange", degree))
 
-    def like(self, ours: Space) -> tuple[fem.FunctionSpace, Ints]:
-        """The same space here, and the number in it of each of our unknowns."""
-        space, dofs = self.lagrange(ours.degree), np.empty(ours.size, np.int32)
-        dofs[ours.cell_dofs] = self.cell_dofs(space)
+    def matching(self, degree: int, cell_dofs: Ints) -> tuple[fem.FunctionSpace, Ints]:
+        """Return the DOLFINx space that equals ours, and its number for each of our unknowns.
+
+        Ours has this `degree`, and the unknowns `cell_dofs` in each cell.
+        """
+        space, dofs = self.lagrange(degree), np.empty(cell_dofs.max() + 1, np.int32)
+        dofs[cell_dofs] = self.cell_dofs(space)
         return space, dofs

@@ -12,16 +12,16 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-import matern_mlmc.libraries  # noqa: F401
+import matern_mlmc.support.libraries  # noqa: F401
 
 import cffi
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from matern_mlmc import cache
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import SetupError
+from matern_mlmc.support import cache
+from matern_mlmc.support.arrays import Floats
 
 log = logging.getLogger(__name__)
 

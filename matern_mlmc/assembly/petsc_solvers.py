@@ -5,7 +5,7 @@ import weakref
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from matern_mlmc.libraries import PETSc
+from matern_mlmc.support.libraries import PETSc
 
 from matern_mlmc.errors import SampleError
 
@@ -46,7 +46,7 @@ def destroy_with(owner: object, *objects: Any) -> None:
         weakref.finalize(owner, each.destroy).atexit = False
 
 
-class Solver:
+class PetscSolver:
     """A KSP or a SNES with its options."""
 
     def __init__(self, solver: Any, options: PetscOptions) -> None:
@@ -56,7 +56,7 @@ class Solver:
         destroy_with(self, solver)
 
     @classmethod
-    def linear(cls, matrix: PETSc.Mat, options: PetscOptions) -> "Solver":
+    def linear(cls, matrix: PETSc.Mat, options: PetscOptions) -> "PetscSolver":
         """Solves with what `matrix` holds at the time. An unchanged one is not factorised again."""
         ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         ksp.setOperators(matrix)
@@ -69,7 +69,7 @@ class Solver:
         residual: PETSc.Vec,
         update: Callable[..., None],
         options: PetscOptions,
-    ) -> "Solver":
+    ) -> "PetscSolver":
         """The method `update(x, residual)` fills a residual, and `update(x, None)` the matrix."""
         method: Any = weakref.WeakMethod(update)  # PETSc's references are invisible to Python
         snes = PETSc.SNES().create(PETSc.COMM_SELF)

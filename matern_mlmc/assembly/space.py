@@ -11,11 +11,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc import cache
-from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.geometry.mesh import Mesh, by_first_appearance
-
-CELL_TYPES = {1: "interval", 2: "triangle", 3: "tetrahedron"}
+from matern_mlmc.geometry.mesh import CELL_TYPES, Mesh, by_first_appearance
+from matern_mlmc.support import cache
+from matern_mlmc.support.arrays import Floats, Ints
 
 
 def barycentric(reference_points: np.ndarray) -> Floats:

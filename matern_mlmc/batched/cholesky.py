@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched import supernodes
 from matern_mlmc.batched.lanes import LANES, empty, kernel, load, root, store, zero
 from matern_mlmc.batched.ordering import elimination_order
 from matern_mlmc.batched.sparse import Pattern
+from matern_mlmc.support.arrays import Floats, Ints
 
 type _Panels = tuple[Ints, Ints, Ints, Ints, Ints, Ints]  # as `supernodes.Panels`
 type _Entries = tuple[Ints, Ints, Ints]  # A's by panel: their start, place in L, and place in A

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.lanes import LANES, as_exponent, empty, kernel, load, store, zero
+from matern_mlmc.support.arrays import Floats
 
 _ROUNDER = 1.5 * 2.0**52 + 1023  # a sum with it is whole, and ends in a biased exponent's bits
 _LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # the first's multiples are exact

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import empty, kernel, load, store, zero, zeros
 from matern_mlmc.batched.sparse import Pattern
-from matern_mlmc.batched.sweeps import Matrix
+from matern_mlmc.batched.sweeps import CsrArrays
+from matern_mlmc.support.arrays import Floats, Ints
 
 
 def smoothed_aggregation(
@@ -60,18 +60,18 @@ def _ones(matrix: sp.csr_array) -> sp.csr_array:
     return sp.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
-def _single(matrix: sp.sparray) -> Matrix:
+def _single(matrix: sp.sparray) -> CsrArrays:
     matrix = sp.csr_array(matrix, dtype=np.float32, copy=True)
     return *Pattern.of(matrix), matrix.data
 
 
 @kernel
 def _triple_product(
-    left: Matrix,
+    left: CsrArrays,
     middle: tuple[Ints, Ints, Ints],
     values: Floats,
-    right: Matrix,
-    result: Matrix,
+    right: CsrArrays,
+    result: CsrArrays,
     fine_row: Floats,
     coarse_row: Floats,
 ) -> None:

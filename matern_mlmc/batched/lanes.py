@@ -20,7 +20,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from matern_mlmc.arrays import Floats
+from matern_mlmc.support.arrays import Floats
 
 LANES = 8  # one cache line; LLVM splits it into whatever registers the processor has
 

@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched import sweeps
 from matern_mlmc.batched.cholesky import Cholesky
 from matern_mlmc.batched.galerkin import Coarsening, smoothed_aggregation
 from matern_mlmc.batched.lanes import LANES, empty, zeros
 from matern_mlmc.batched.sparse import Pattern, lower_entries
+from matern_mlmc.support.arrays import Floats, Ints
 
 TOLERANCE = 1e-10  # on the error's energy norm, relative to that of the solution
 MAX_ITERATIONS = 500
@@ -42,7 +42,7 @@ class _Vectors:
         self.correction, self.direction, self.spare = zeros(3, size, LANES, dtype=np.float32)
 
 
-class Multigrid:
+class AlgebraicMultigrid:
     """The hierarchy for symmetric positive definite matrices with the pattern of `typical`."""
 
     def __init__(self, typical: sp.csr_array, components: Ints | None = None) -> None:

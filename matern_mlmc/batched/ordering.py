@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
-from matern_mlmc import cache
-from matern_mlmc.arrays import Ints
 from matern_mlmc.batched.sparse import Pattern
+from matern_mlmc.support import cache
+from matern_mlmc.support.arrays import Ints
 
 _DISSECT_FROM = 600  # unknowns; below this, minimum degree does as well
 _CACHE_FROM = 10_000
@@ -21,7 +21,9 @@ def elimination_order(pattern: Pattern) -> Ints:
     if len(pattern.columns) == pattern.size:
         return np.arange(pattern.size, dtype=np.int32)
     if pattern.size >= _CACHE_FROM:
-        entry = cache.cached("order", cache.digest(*pattern), lambda: {"order": _order(pattern)})
+        entry = cache.cached_arrays(
+            "order", cache.digest(*pattern), lambda: {"order": _order(pattern)}
+        )
         return entry["order"]
     return _order(pattern)
 
@@ -32,7 +34,7 @@ def _order(pattern: Pattern) -> Ints:
 
 
 def _nested_dissection(pattern: Pattern) -> Ints | None:
-    from matern_mlmc.libraries import PETSc  # slow to load, and small systems do without
+    from matern_mlmc.support.libraries import PETSc  # slow to load, and small systems do without
 
     if not PETSc.Sys.hasExternalPackage("metis"):
         return None

@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.cholesky import Cholesky
 from matern_mlmc.batched.lanes import empty
-from matern_mlmc.batched.multigrid import Multigrid, Operators
+from matern_mlmc.batched.multigrid import AlgebraicMultigrid, Operators
 from matern_mlmc.batched.sparse import Pattern, lower_entries
+from matern_mlmc.support.arrays import Floats, Ints
 
 type Solve = Callable[[Floats], Floats]  # from a batch of right-hand sides to one of solutions
 
@@ -39,14 +39,14 @@ def fixed_solvers(matrices: Sequence[sp.csr_array]) -> list[Solve]:
     if direct := _analyse(matrices[0], most, operations_an_entry=6000):
         return [partial(direct.substitute, direct.factorise(lower_entries(x))) for x in matrices]
     # Multigrid suits the least shifted matrix, and is quicker still on the others.
-    multigrid = Multigrid(min(matrices, key=lambda each: each.diagonal().sum()))
+    multigrid = AlgebraicMultigrid(min(matrices, key=lambda each: each.diagonal().sum()))
     return [
         partial(_iterate_or_factorise, x, multigrid, multigrid.operators(lower_entries(x)))
         for x in matrices
     ]
 
 
-def _iterate(multigrid: Multigrid, operators: Operators, loads: Floats) -> Floats:
+def _iterate(multigrid: AlgebraicMultigrid, operators: Operators, loads: Floats) -> Floats:
     solutions = empty(*loads.shape)
     for b, x in zip(loads, solutions, strict=True):
         multigrid.solve(operators, b, x)
@@ -54,7 +54,7 @@ def _iterate(multigrid: Multigrid, operators: Operators, loads: Floats) -> Float
 
 
 def _iterate_or_factorise(
-    matrix: sp.csr_array, multigrid: Multigrid, operators: Operators, loads: Floats
+    matrix: sp.csr_array, multigrid: AlgebraicMultigrid, operators: Operators, loads: Floats
 ) -> Floats:
     solutions = _iterate(multigrid, operators, loads)
     for b, x in zip(loads, solutions, strict=True):
@@ -86,7 +86,7 @@ class VaryingSolver:
         if typical.shape[0]:
             self._direct = _analyse(typical, max_entries=300_000, operations_an_entry=400)
         if not self._direct:
-            self._multigrid = Multigrid(typical, components)
+            self._multigrid = AlgebraicMultigrid(typical, components)
 
     def __call__(self, values: Floats, loads: Floats) -> Floats:
         if self._direct:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints, Mask
 from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store, zero
+from matern_mlmc.support.arrays import Floats, Ints, Mask
 
 
 class Pattern(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Ints
 from matern_mlmc.batched.lanes import kernel
 from matern_mlmc.batched.sparse import Pattern
+from matern_mlmc.support.arrays import Ints
 
 _WIDEST = 16  # so that the rows that meet in a product stay in the first-level cache
 _ZEROS = 0.12  # the share of a panel that may be zeros, stored to make it wider

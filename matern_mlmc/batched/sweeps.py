@@ -5,14 +5,14 @@ Each row serves twice while it is in hand: as a row by gathering, and as a colum
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import LANES, kernel, load, store, zero
+from matern_mlmc.support.arrays import Floats, Ints
 
-type Matrix = tuple[Ints, Ints, Floats]  # row starts, columns and values
+type CsrArrays = tuple[Ints, Ints, Floats]  # row starts, columns and values
 
 
 @kernel
-def forwards(matrix: Matrix, b: Floats, x: Floats, residual: Floats) -> None:
+def forwards(matrix: CsrArrays, b: Floats, x: Floats, residual: Floats) -> None:
     """Gauss-Seidel from zero, and its residual, which is −U x."""
     starts, columns, values = matrix
     for row in range(len(b)):
@@ -30,7 +30,7 @@ def forwards(matrix: Matrix, b: Floats, x: Floats, residual: Floats) -> None:
 
 
 @kernel
-def backwards(matrix: Matrix, b: Floats, x: Floats, upper: Floats) -> Floats:
+def backwards(matrix: CsrArrays, b: Floats, x: Floats, upper: Floats) -> Floats:
     """Gauss-Seidel from the last row. `upper` must be zero. Return b·x as a row."""
     starts, columns, values = matrix
     inner, result = zero(b), np.empty((1, LANES))
@@ -51,7 +51,7 @@ def backwards(matrix: Matrix, b: Floats, x: Floats, upper: Floats) -> Floats:
 
 
 @kernel
-def restrict(prolongation: Matrix, fine: Floats, coarse: Floats) -> None:
+def restrict(prolongation: CsrArrays, fine: Floats, coarse: Floats) -> None:
     """coarse = Pᵀ fine, and then fine = 0."""
     starts, columns, values = prolongation
     for row in range(len(coarse)):
@@ -65,7 +65,7 @@ def restrict(prolongation: Matrix, fine: Floats, coarse: Floats) -> None:
 
 
 @kernel
-def prolong(prolongation: Matrix, coarse: Floats, x: Floats) -> None:
+def prolong(prolongation: CsrArrays, coarse: Floats, x: Floats) -> None:
     """x += P coarse."""
     starts, columns, values = prolongation
     for row in range(len(x)):
@@ -76,7 +76,7 @@ def prolong(prolongation: Matrix, coarse: Floats, x: Floats) -> None:
 
 
 @kernel
-def turn(matrix: Matrix, weight: Floats, z: Floats, p: Floats, product: Floats) -> Floats:
+def turn(matrix: CsrArrays, weight: Floats, z: Floats, p: Floats, product: Floats) -> Floats:
     """p = z + weight p, and product = A p in double precision. Return p·product as a row."""
     starts, columns, values = matrix
     beta, inner, result = load(weight, 0), zero(product), np.empty((1, LANES))

@@ -9,18 +9,18 @@ from typing import Any, Unpack
 import numpy as np
 
 from matern_mlmc.errors import InputError, integer, known_options
-from matern_mlmc.estimators.costs import seconds_to
-from matern_mlmc.estimators.limits import Limits
-from matern_mlmc.estimators.result import FORMAT_VERSION, Progress
-from matern_mlmc.estimators.trends import fit_decay, uncoupled
-from matern_mlmc.records import for_json
+from matern_mlmc.estimators.core.costs import seconds_to
+from matern_mlmc.estimators.core.limits import Limits
+from matern_mlmc.estimators.core.rates import fit_decay, uncoupled
+from matern_mlmc.results.result import FORMAT_VERSION, Progress
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner, Tally
 from matern_mlmc.runtime.session import RunOptions, run_session
 from matern_mlmc.sampling.diagonal import Diagonal
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Index, Model
-from matern_mlmc.text import figure, index_text, printable, table
+from matern_mlmc.support.records import for_json
+from matern_mlmc.support.text import figure, index_text, printable, table
 
 _FITTED = 3  # the finest differences
 _DEFAULT_BLOCKS = 64  # by default a level gets the work of this many blocks at most

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from matern_mlmc.estimators.continuation import ContinuationOptions, cmlmc
+from matern_mlmc.estimators.continuation.cmlmc import ContinuationOptions, cmlmc
 from matern_mlmc.estimators.monte_carlo import Options, mc, mlmc
-from matern_mlmc.estimators.multi_index import IndexOptions, QuasiIndexOptions, mimc, miqmc
+from matern_mlmc.estimators.multi_index.entry import IndexOptions, QuasiIndexOptions, mimc, miqmc
 from matern_mlmc.estimators.quasi_monte_carlo import QuasiOptions, mlqmc, qmc
-from matern_mlmc.estimators.randomised import UnbiasedOptions, unbiased
-from matern_mlmc.estimators.result import Result
+from matern_mlmc.estimators.unbiased.estimator import UnbiasedOptions, unbiased
+from matern_mlmc.results.result import Result
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from typing import Any, Unpack
 
 from matern_mlmc.errors import flag, known_options
-from matern_mlmc.estimators.multilevel import LadderRun
+from matern_mlmc.estimators.multilevel.mlmc import LadderRun
 from matern_mlmc.estimators.options import CommonOptions, launch
-from matern_mlmc.estimators.result import Result
+from matern_mlmc.results.result import Result
 from matern_mlmc.sampling.diagonal import with_levels
 from matern_mlmc.sampling.function import LevelFunction
 from matern_mlmc.sampling.model import Model

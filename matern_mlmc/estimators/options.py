@@ -4,11 +4,11 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from matern_mlmc.errors import InputError, choice
-from matern_mlmc.estimators.limits import Limits
-from matern_mlmc.estimators.result import Progress
-from matern_mlmc.estimators.run import Request
-from matern_mlmc.estimators.statistics import Statistic
-from matern_mlmc.estimators.tolerance import Target, Tolerance
+from matern_mlmc.estimators.core.estimator import Request
+from matern_mlmc.estimators.core.limits import Limits
+from matern_mlmc.estimators.core.tolerance import Target, Tolerance
+from matern_mlmc.estimators.statistics.kinds import Statistic
+from matern_mlmc.results.result import Progress
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.session import RunOptions, run_session
 from matern_mlmc.sampling.model import Model, directions_of, hints_of

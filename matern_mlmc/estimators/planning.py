@@ -9,16 +9,15 @@ import numpy as np
 import psutil
 
 from matern_mlmc.errors import InputError, choice, integer, known_options
-from matern_mlmc.estimators.allocation import allocate
-from matern_mlmc.estimators.continuation import ContinuationOptions, ContinuationRun, shape_of
-from matern_mlmc.estimators.costs import entry_cost, seconds_to, timer
+from matern_mlmc.estimators.continuation.cmlmc import ContinuationOptions, ContinuationRun, shape_of
+from matern_mlmc.estimators.core.allocation import allocate
+from matern_mlmc.estimators.core.costs import entry_cost, seconds_to, timer
+from matern_mlmc.estimators.core.estimator import LAST_BIAS_SHARE
+from matern_mlmc.estimators.core.sums import BASE_SAMPLES, LEVEL_SAMPLES, PILOT_SAMPLES
+from matern_mlmc.estimators.core.tolerance import KEYS
+from matern_mlmc.estimators.multilevel.telescope import Ladder, Plan, Telescope
 from matern_mlmc.estimators.options import launch
-from matern_mlmc.estimators.result import FORMAT_VERSION
-from matern_mlmc.estimators.run import LAST_BIAS_SHARE
-from matern_mlmc.estimators.sums import BASE_SAMPLES, LEVEL_SAMPLES, PILOT_SAMPLES
-from matern_mlmc.estimators.telescope import Ladder, Plan, Telescope
-from matern_mlmc.estimators.tolerance import KEYS
-from matern_mlmc.records import for_json
+from matern_mlmc.results.result import FORMAT_VERSION
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.resources import usable_cores
 from matern_mlmc.runtime.runner import WORTH_WORKERS
@@ -26,7 +25,8 @@ from matern_mlmc.sampling.diagonal import with_levels
 from matern_mlmc.sampling.function import LevelFunction
 from matern_mlmc.sampling.model import Index, Model
 from matern_mlmc.sampling.schemes import Independent
-from matern_mlmc.text import duration, figure, index_text, printable, table
+from matern_mlmc.support.records import for_json
+from matern_mlmc.support.text import duration, figure, index_text, printable, table
 
 _PILOT_SECONDS = 0.3  # of each term, which shows its rate in blocks of full size
 _MOST_DOUBLINGS = 16

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 from matern_mlmc.errors import InputError, choice, known_options
 from matern_mlmc.estimators.monte_carlo import run_on_levels
 from matern_mlmc.estimators.options import CommonOptions
-from matern_mlmc.estimators.result import Result
+from matern_mlmc.results.result import Result
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Model, hints_of
 from matern_mlmc.sampling.points import Lattice, PointSet, Sobol

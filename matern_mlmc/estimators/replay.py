@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, choice, integer, known_options, number, sequence
 from matern_mlmc.estimators.methods import METHODS
 from matern_mlmc.estimators.monte_carlo import pseudorandom
@@ -12,9 +11,10 @@ from matern_mlmc.estimators.quasi_monte_carlo import shifted_points
 from matern_mlmc.runtime.blocks import Term, as_level
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.diagonal import with_levels
-from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.sampling.draws import Draws, PointDraws
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Index, Model, directions_of
+from matern_mlmc.support.arrays import Floats
 
 
 def replay(
@@ -49,7 +49,7 @@ def replay(
     if sample is not None:
         if integer("sample", sample) >= draws.samples:
             raise InputError(f"block {block} has only the samples 0 to {draws.samples - 1}")
-        draws = _Row(draws, sample)
+        draws = _PointRow(draws, sample) if isinstance(draws, PointDraws) else _Row(draws, sample)
     return runner.model.evaluate(term.indices, draws)
 
 
@@ -65,7 +65,6 @@ class _Row(Draws):
 
     def __init__(self, block: Draws, row: int) -> None:
         self._block, self._row = block, row
-        self._remainder = block._remainder and _Row(block._remainder, row)
 
     def normal(self, count: int) -> Floats:
         (row,) = self.normal_chunks(count, 1)
@@ -77,3 +76,9 @@ class _Row(Draws):
     def normal_chunks(self, count: int, samples: int) -> Iterator[Floats]:
         rows = enumerate(self._block.normal_chunks(count, 1))
         yield from [row for number, row in rows if number == self._row]
+
+
+class _PointRow(_Row, PointDraws):
+    def __init__(self, block: PointDraws, row: int) -> None:
+        super().__init__(block, row)
+        self.remainder = _Row(block.remainder, row)

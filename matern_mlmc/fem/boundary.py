@@ -1,9 +1,9 @@
-"""The boundary conditions of a flow problem, and the flux through any part of the boundary."""
+"""The boundary conditions of a flow problem."""
 
 import itertools
 from collections.abc import Mapping
 
-import matern_mlmc.libraries  # noqa: F401
+import matern_mlmc.support.libraries  # noqa: F401
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,13 +11,12 @@ import ufl
 from dolfinx import fem
 from scipy.sparse.csgraph import connected_components
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.outputs import Output
-from matern_mlmc.flow import HEADS_CLASH, Conditions, Key, no_flow, not_unique
 from matern_mlmc.geometry.mesh import DomainMesh, among, label_facets
-from matern_mlmc.spatial import Datum
+from matern_mlmc.physics.flow import HEADS_CLASH, Conditions, Key, not_unique
+from matern_mlmc.physics.spatial import Datum
+from matern_mlmc.support.arrays import Ints
 
 
 class Boundary:
@@ -67,22 +66,6 @@ class Boundary:
         """What the Neumann and Robin conditions add to the residual."""
         return [out * v * self._level.facet_measure(facets) for _, facets, out in self._outflows]
 
-    def flux(self, boundary: Key) -> Output:
-        """The flow out: the reaction where the head is fixed, and elsewhere what is prescribed."""
-        mesh = self._level.source
-        facets = mesh.boundary(boundary)
-        if not among(facets, np.concatenate([mesh.outline, self._fixed, self._natural])).all():
-            raise InputError(f"{boundary!r} lies inside the domain, and no water leaves there")
-        forms = [
-            out * self._level.facet_measure(shared)
-            for _, own, out in self._outflows
-            if len(shared := own[among(own, facets)])
-        ]
-        shares = self._shares(facets)
-        if not (forms or shares.any()):
-            self._level.warn(no_flow(boundary))
-        return Output(sum(forms[1:], forms[0]) if forms else None, reaction=-shares)
-
     def _coefficient(self, datum: Datum, facets: Ints) -> fem.Function:
         self._level.warn(*datum.doubts())
         function, dofs = fem.Function(self._level.space), self._level.facet_dofs(facets)
@@ -108,7 +91,7 @@ class Boundary:
         ]:
             a, b = (list(parts)[owners[each]] for each in (first[labels[clash]], clash))
             raise InputError(f"the boundaries {a!r} and {b!r} overlap, with different heads")
-        self._fixed, self._fixed_dofs = facets[first], dofs[first]
+        self._fixed = facets[first]
 
         lowest, highest = np.full((2, len(self._points)), [[np.inf], [-np.inf]])
         np.minimum.at(lowest, dofs, values)
@@ -117,18 +100,8 @@ class Boundary:
             level.warn(HEADS_CLASH)
         heads, each = fem.Function(level.space), np.unique(dofs)
         heads.x.array[each] = (lowest[each] + highest[each]) / 2
-        return [fem.dirichletbc(heads, each)]
-
-    def _shares(self, facets: Ints) -> Floats:
-        """For each unknown, the share of its reaction that passes through `facets`.
-
-        Where two Dirichlet boundaries meet it is split by area, so fluxes add up to the source.
-        """
-        areas = self._level.source.facet_areas(self._fixed)
-        part, whole = np.zeros((2, len(self._points)))
-        np.add.at(part, self._fixed_dofs, (areas * among(self._fixed, facets))[:, None])
-        np.add.at(whole, self._fixed_dofs, areas[:, None])
-        return np.divide(part, whole, out=part, where=whole > 0)
+        level.fixed_facets[condition := fem.dirichletbc(heads, each)] = self._fixed
+        return [condition]
 
 
 def _require_a_head_on_each_part(mesh: DomainMesh, facets: Ints) -> None:

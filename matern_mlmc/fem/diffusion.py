@@ -1,24 +1,24 @@
 """The model of steady flow through an uncertain medium, on finite elements."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
 
-import numpy as np
-
-from matern_mlmc.errors import InputError
-from matern_mlmc.fem.model import FieldModel, ModelOptions
+from matern_mlmc.errors import InputError, known_options
+from matern_mlmc.fem.model import MeshModel, ModelOptions, mesh_model
+from matern_mlmc.fem.statement import Statement
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.flow import Flow, level_near_well
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
-from matern_mlmc.quantities import Quantity, Robin, Well
-from matern_mlmc.spatial import ByPosition, ByRegion
+from matern_mlmc.models.field_model import FieldModel
+from matern_mlmc.physics.flow import Flow
+from matern_mlmc.physics.quantities import Quantity, Robin, Well
+from matern_mlmc.physics.spatial import ByPosition, ByRegion
 
 if TYPE_CHECKING:
     from matern_mlmc.fem.discretisation import Discretisation
-    from matern_mlmc.fem.equation import Discrete
+    from matern_mlmc.fem.equation import Equation
 
 
-class Diffusion(FieldModel):
+class Diffusion(MeshModel):
     """The model of −∇·(exp(Z)∇u) = source. There is no flow where nothing is said.
 
     Data is a number, an expression such as "1 - x", or a function of an array (dimension, points).
@@ -42,8 +42,6 @@ class Diffusion(FieldModel):
         graded_padding: whether cells grow away from the domain, as they do by default.
     """
 
-    _always_definite = True
-
     def __init__(
         self,
         meshes: MeshHierarchy,
@@ -59,23 +57,26 @@ class Diffusion(FieldModel):
     ) -> None:
         if not isinstance(field, Matern):
             raise InputError(f"the field must be a Matern, not {field!r}")
-        if not isinstance(meshes, MeshHierarchy):
-            raise InputError(f"meshes must be a MeshHierarchy, not {meshes!r}")
-        flow = Flow(meshes.dimension, quantities, dirichlet, neumann, robin, source, wells)
-        super().__init__(meshes, field, flow, **options)
+        known_options(options, ModelOptions)
+        flow = Flow(quantities, dirichlet, neumann, robin, source, wells)
+        super().__init__(_build, meshes, field, flow, options)
 
-    def _data(self) -> dict[str, object]:
-        return self._statement.data()
 
-    def _levels_needed(self, meshes: MeshHierarchy) -> Iterator[tuple[int, str]]:
-        mesh = meshes[meshes.given_level]
-        for name, at, distance in self._statement.near_wells(mesh.frame):
-            corners = mesh.points[mesh.cells[mesh.locate(at)[0]]]
-            cell = float(np.ptp(corners, axis=0).max())
-            beyond, advice = level_near_well(name, cell, distance)
-            yield meshes.given_level + beyond if beyond else 0, advice
+def _build(
+    check: Callable[[], None],
+    is_plain: bool,
+    meshes: MeshHierarchy,
+    field: Matern,
+    flow: Flow,
+    options: ModelOptions,
+) -> FieldModel:
+    return mesh_model(check, meshes, [field], flow_statement(flow, is_plain=is_plain), options)
 
-    def _discrete(self, level: "Discretisation") -> "Discrete":
+
+def flow_statement(flow: Flow, *, is_plain: bool) -> Statement:
+    def equation(level: "Discretisation") -> "Equation":
         from matern_mlmc.fem.weak_form import flow_equation
 
-        return flow_equation(self._statement, level)
+        return flow_equation(flow, level)
+
+    return Statement(equation, flow.data(), is_plain, is_definite=True)

@@ -1,33 +1,51 @@
 """One level in DOLFINx, and the numbering between it and our meshes."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
-import matern_mlmc.libraries  # noqa: F401
+import matern_mlmc.support.libraries  # noqa: F401
 
 import basix.ufl
 import numpy as np
-import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.assembly.domain import Domain
-from matern_mlmc.assembly.space import CELL_TYPES, barycentric
-from matern_mlmc.fields.matern import Matern
+from matern_mlmc.assembly.space import barycentric
+from matern_mlmc.errors import InputError
+from matern_mlmc.fields.cell_points import CellPoints
 from matern_mlmc.fields.resolution import Resolutions
+from matern_mlmc.geometry.mesh import CELL_TYPES
+from matern_mlmc.support.arrays import Floats, Ints
 
 
 class Discretisation:
-    """`source` and `basis` are in our numbering; `mesh`, `space` and `field` are DOLFINx's."""
+    """One level's mesh, spaces and measures.
 
-    def __init__(self, number: int, resolutions: Resolutions, warn: Callable[..., None]) -> None:
+    Attributes:
+        source, basis: the mesh and the space in our own numbering.
+        mesh, space: the same in DOLFINx.
+        field: the coefficient that holds Z. `other_fields` hold any further fields, by name.
+        fixed_facets: the facets of those Dirichlet conditions that were made from a boundary's
+            name.
+    """
+
+    def __init__(
+        self,
+        number: int,
+        resolutions: Resolutions,
+        warn: Callable[..., None],
+        field_names: Sequence[str] = (),
+    ) -> None:
         self.number, self.warn, self.resolutions = number, warn, resolutions
         self.source, self.basis = resolutions.mesh(number), resolutions.space(number)
         self.domain = Domain(self.source)
         self.mesh, self.degree = self.domain.mesh, self.basis.degree
-        self.space, self.dofs = self.domain.like(self.basis)
+        self.space, self.dofs = self.domain.matching(self.degree, self.basis.cell_dofs)
         # Beside linear elements, one value at each centroid is as accurate as they are.
         self.field = fem.Function(self.broken(self.degree if self.degree > 1 else 0), name="Z")
+        self.other_fields = {name: fem.Function(self.field.function_space) for name in field_names}
+        self.fixed_facets: dict[fem.DirichletBC, Ints] = {}
         self._subdomains: dict[str, list[tuple[int, Ints]]] = {"dx": [], "ds": []}
         self.branching: dict[tuple[str, int], str | int | None] = {}  # boundaries, by their measure
 
@@ -38,6 +56,18 @@ class Discretisation:
         """DOLFINx's numbers of some of our cells, and of one facet within each."""
         # An interval's facets are numbered as its vertices, and not as those opposite.
         return self.domain.cell_numbers[cells], 1 - sides if self.source.dimension == 1 else sides
+
+    @functools.cached_property
+    def cell_facets(self) -> Ints:
+        """DOLFINx's numbers of the facets of each of its cells."""
+        topology, top = self.mesh.topology, self.mesh.topology.dim
+        topology.create_connectivity(top, top - 1)
+        topology.create_connectivity(top - 1, top)
+        return topology.connectivity(top, top - 1).array.reshape(-1, top + 1)
+
+    def facet_numbers(self, facets: Ints) -> Ints:
+        """Return DOLFINx's numbers of facets that are given by their nodes."""
+        return self.cell_facets[self.in_dolfinx(*self.source.facet_cells(facets))]
 
     def facet_dofs(self, facets: Ints) -> Ints:
         """The unknowns of `space` on each of these facets, which are given by their nodes."""
@@ -71,13 +101,23 @@ class Discretisation:
         unknowns[cells] = self.dofs[self.basis.cell_dofs[:, : cells.shape[1]]]
         return unknowns
 
-    def field_map(self, field: Matern) -> tuple[sp.csr_array, Floats]:
-        """Z = matrix @ z + mean, for a field z of variance 1 on our numbering of `space`."""
-        nodes, dofs = nodes_of(self.field), self.domain.cell_dofs(self.field.function_space)
-        order = np.argsort(dofs, axis=None)
-        cells, places = np.divmod(order, dofs.shape[1])
-        mean, deviation = (each.ravel()[order] for each in field._moments(self.source, nodes))
-        return sp.diags_array(deviation) @ self.basis.evaluation(cells, nodes[places]), mean
+    def field_points(self) -> CellPoints:
+        """Return the places of the unknowns of `field`, in their order."""
+        dofs = self.domain.cell_dofs(self.field.function_space)
+        return CellPoints.of(self.basis, nodes_of(self.field), np.argsort(dofs, axis=None))
+
+    def point_weights(self, at: Sequence[float]) -> Floats:
+        """Return the weights that give u at a point. Just outside the mesh, they extrapolate."""
+        point, resolutions = self.source.frame.from_user(at), self.resolutions
+        resolutions.meshes.require_inside(point, resolutions.mesh_level(self.number))
+        cell, coordinates = self.source.locate(point)
+        weights = np.zeros(self.basis.size)
+        weights[self.dofs[self.basis.cell_dofs[cell]]] = self.basis.tabulate(coordinates)
+        return weights
+
+    def require_scalar(self, u: fem.Function, what: str) -> None:
+        if u.ufl_element() != self.space.ufl_element():
+            raise InputError(f"{what} needs a solution in level.space; write it as a form")
 
 
 def nodes_of(function: fem.Function) -> Floats:

@@ -1,10 +1,11 @@
 """An equation as its author states it, and as the solver paths take it."""
 
+import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-import matern_mlmc.libraries  # noqa: F401
+import matern_mlmc.support.libraries  # noqa: F401
 
 import numpy as np
 import ufl
@@ -13,11 +14,12 @@ from numpy.typing import ArrayLike
 from ufl.algorithms import extract_coefficients, extract_type
 from ufl.classes import CompoundDerivative, FacetNormal
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.outputs import Output, output_of
-from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.physics.flow import checked_wells
+from matern_mlmc.physics.quantities import Well
+from matern_mlmc.sampling.draws import Draws, RandomDraws
+from matern_mlmc.support.arrays import Floats, Ints
 
 type Random = Callable[[Draws], Mapping[Any, ArrayLike]]
 
@@ -43,6 +45,7 @@ class Equation:
     quantities: Mapping[str, object]
     petsc_options: Mapping[str, object] | None = None
     random: Random | None = None
+    wells: Sequence[Well] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +54,36 @@ class Discrete:
 
     residual: ufl.Form
     solution: fem.Function
-    field: fem.Function
+    fields: Sequence[fem.Function]
     bcs: Sequence[fem.DirichletBC]
-    outputs: Mapping[str, Output]
     start: Floats
     free: Ints
     load: Floats
     petsc_options: Mapping[str, object]
     random: Random | None
+
+    def has_field(self, form: Any) -> bool:
+        return not {*self.fields}.isdisjoint(extract_coefficients(form))
+
+    def set_field(self, values: Floats) -> None:
+        """Fill the fields with one sample, in which their values follow one another."""
+        for array, part in zip(
+            self._field_arrays, values.reshape(len(self.fields), -1), strict=True
+        ):
+            array[:] = part
+
+    def set_own(self, own: Sequence[Floats]) -> None:
+        """Fill the equation's own random coefficients with one sample's row of each."""
+        for array, values in zip(self._own_arrays, own, strict=True):
+            array[...] = values
+
+    @functools.cached_property
+    def _field_arrays(self) -> list[Floats]:
+        return [each.x.array for each in self.fields]
+
+    @functools.cached_property
+    def _own_arrays(self) -> list[Floats]:
+        return [array for array, _ in self.draw(RandomDraws(2))]
 
     def draw(self, draws: Draws) -> list[tuple[Floats, Floats]]:
         """Each random coefficient's own array, and its values for each sample."""
@@ -83,9 +108,7 @@ class Discrete:
         return pairs
 
     @classmethod
-    def of(
-        cls, equation: Equation, level: Discretisation, load: Floats | None = None
-    ) -> "Discrete":
+    def of(cls, equation: Equation, level: Discretisation) -> "Discrete":
         if not isinstance(equation, Equation):
             raise InputError(f"the equation's function must return an Equation, not {equation!r}")
         u = equation.solution
@@ -94,19 +117,20 @@ class Discrete:
         if not isinstance(equation.quantities, Mapping) or not equation.quantities:
             raise InputError("quantities must name at least one quantity to estimate")
         with about("the equation"):
-            residual = _with_rule(_residual(equation.form, u), level)
-        outputs = {}
-        for name, quantity in equation.quantities.items():
-            with about(f"the quantity {name!r}"):
-                output = output_of(quantity, level, u)
-                outputs[name] = replace(output, form=output.form and _with_rule(output.form, level))
+            residual = with_quadrature(_residual(equation.form, u), level)
         start, free = _starting_point(u, equation.bcs)
-        load = np.zeros_like(start) if load is None else load
+        load = np.zeros_like(start)
+        for well in checked_wells(equation.wells):
+            with about("a well"):
+                level.require_scalar(u, "it")
+                load += well.rate * level.point_weights(well.at)
         options = dict(equation.petsc_options or {})
         if not (equation.random is None or callable(equation.random)):
             raise InputError(f"random must be a function of draws, not {equation.random!r}")
-        bcs, random = [*equation.bcs], equation.random
-        return cls(residual, u, level.field, bcs, outputs, start, free, load, options, random)
+        bcs, fields = [*equation.bcs], [level.field, *level.other_fields.values()]
+        problem = cls(residual, u, fields, bcs, start, free, load, options, equation.random)
+        problem.draw(RandomDraws(2))  # so that a mistake in `random` shows now
+        return problem
 
 
 def _residual(form: object, u: fem.Function) -> ufl.Form:
@@ -122,7 +146,7 @@ def _residual(form: object, u: fem.Function) -> ufl.Form:
     return form
 
 
-def _with_rule(form: ufl.Form, level: Discretisation) -> ufl.Form:
+def with_quadrature(form: ufl.Form, level: Discretisation) -> ufl.Form:
     """Fix the quadrature of the integrals with the field, so that both paths use the same."""
     for integral in form.integrals():
         name = level.branching.get((integral.integral_type(), integral.subdomain_id()))
@@ -131,8 +155,9 @@ def _with_rule(form: ufl.Form, level: Discretisation) -> ufl.Form:
                 f"the boundary {name!r} branches or changes sides, so its normal has no one "
                 "direction. Name the region that it points out of, as in level.ds(boundary, side)"
             )
+    fields = {level.field, *level.other_fields.values()}
     for derivative in extract_type(form, CompoundDerivative):
-        if level.field in extract_coefficients(derivative):
+        if fields & {*extract_coefficients(derivative)}:
             raise InputError("it differentiates the field, which is discontinuous between cells")
     if level.degree == 1:
         return form
@@ -140,7 +165,7 @@ def _with_rule(form: ufl.Form, level: Discretisation) -> ufl.Form:
     return ufl.Form(
         [
             each.reconstruct(metadata=rule | each.metadata())
-            if level.field in extract_coefficients(each)
+            if fields & {*extract_coefficients(each)}
             else each
             for each in form.integrals()
         ]

@@ -3,7 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from matern_mlmc.fields.base import Sampler
+from matern_mlmc.fields.field import Field
+from matern_mlmc.fields.matern import decay_lengths, practical_range
+from matern_mlmc.fields.resolution import Resolutions
 
 # By dimension, for linear elements; rounded up from benchmarks/large_meshes.py.
 _BYTES_A_CELL = {1: 2000, 2: 2600, 3: 3500}
@@ -13,15 +15,17 @@ _SLOWEST = 10.0
 _PLAIN_OVERHEAD = 300  # of a solve on the plain path, in cells
 
 
-class Forecast:
-    """Extrapolates from level 0, so that it never changes in a run."""
+class Extrapolation:
+    """Forecasts from level 0 alone, so that its answers never change during a run."""
 
-    def __init__(self, sampler: Sampler, *, batched: bool) -> None:
-        self._batched = batched
-        self._resolutions, self._field = sampler.resolutions, sampler.field
-        self._meshes, self._dimension = self._resolutions.meshes, self._resolutions.meshes.dimension
-        sampler.burden(0)  # which pads level 0, so that a trial with no variance finds any fault
-        self._burden = sampler.burden if self._field._is_random() else lambda level: (0.0, 0.0)
+    def __init__(self, resolutions: Resolutions, field: Field, *, batched: bool) -> None:
+        self._batched, self._resolutions, self._burden = batched, resolutions, field.burden
+        self._meshes, self._dimension = resolutions.meshes, resolutions.meshes.dimension
+        self._covariances = [each.field for each in field.random_samplers]
+        for sampler in field.samplers:
+            sampler.burden(
+                0
+            )  # which pads level 0, so that a trial with no variance finds any fault
 
     def _cells(self, level: int, power: float, field: float) -> float:
         """With the field's share, and each weighted by a power of its unknowns."""
@@ -49,11 +53,10 @@ class Forecast:
         """
         if self._resolutions.by_degree:
             return None
-        order = 2.0 if self._meshes._curved else 2.0 * self._resolutions.degree(0)
-        if self._field._is_random():
-            order = min(order, self._field.smoothness + 1)
+        order = 2.0 if self._meshes.curved else 2.0 * self._resolutions.degree(0)
+        order = min([order, *(field.smoothness + 1 for field in self._covariances)])
         if last := self._meshes.max_level:  # the user's meshes need not halve their size
-            growth = self._meshes._expected_cells(last) / self._meshes._expected_cells(last - 1)
+            growth = self._meshes.expected_cells(last) / self._meshes.expected_cells(last - 1)
             order *= math.log2(growth) / self._dimension
         return order
 
@@ -64,10 +67,12 @@ class Forecast:
         only in that.
         """
         resolutions, meshes = self._resolutions, self._meshes
-        if not self._field._is_random():
+        if not self._covariances:
             return 0
-        reach = math.sqrt(8 * max(self._field.smoothness, 0.5))
-        reach *= self._field._scales(self._dimension).min()
+        reach = min(
+            practical_range(field) * decay_lengths(field, self._dimension).min()
+            for field in self._covariances
+        )
         level = 0
         while 2 * meshes.size(resolutions.mesh_level(level)) > reach * resolutions.degree(level):
             level += 1

@@ -4,17 +4,17 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-import matern_mlmc.libraries  # noqa: F401
+import matern_mlmc.support.libraries  # noqa: F401
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.fem.discretisation import Discretisation, nodes_of
 from matern_mlmc.fem.sides import cells_behind, cells_in
-from matern_mlmc.spatial import ByPosition, ByRegion, Datum
+from matern_mlmc.physics.spatial import ByPosition, ByRegion, Datum
+from matern_mlmc.support.arrays import Floats, Ints
 
 
 class Level:
@@ -28,12 +28,14 @@ class Level:
         space: continuous Lagrange elements of that degree.
         field: Z, a coefficient that is filled for each sample.
         conductivity: exp(Z).
+        other_fields: the coefficients of the `FormModel`'s further fields, by name.
     """
 
     def __init__(self, inner: Discretisation) -> None:
         self._inner = inner
         self.number, self.mesh, self.degree = inner.number, inner.mesh, inner.degree
         self.space, self.field = inner.space, inner.field
+        self.other_fields = dict(inner.other_fields)
         self.conductivity = ufl.exp(self.field)
 
     def dx(self, region: str | int | None = None) -> ufl.Measure:
@@ -89,6 +91,11 @@ class Level:
         a subspace of it such as `W.sub(0)`. The value is data, a list of data with one for each
         component, a Constant, or a Function of that space's elements.
         """
+        condition = self._condition(value, boundary, space)
+        self._inner.fixed_facets[condition] = self._inner.facets(boundary)
+        return condition
+
+    def _condition(self, value: Any, boundary: str | int | None, space: Any) -> fem.DirichletBC:
         if space is None:
             space = value.function_space if isinstance(value, fem.Function) else self.space
         top, facets = self.mesh.topology.dim, self.facets(boundary)
@@ -134,14 +141,7 @@ class Level:
 
     def facets(self, boundary: str | int | None = None) -> Ints:
         """DOLFINx's numbers of a boundary's facets, for `locate_dofs_topological`."""
-        top = self.mesh.topology.dim
-        self.mesh.topology.create_connectivity(top, top - 1)
-        self.mesh.topology.create_connectivity(top - 1, top)
-        cells, sides = self._inner.in_dolfinx(
-            *self._inner.source.facet_cells(self._inner.facets(boundary))
-        )
-        numbers = self.mesh.topology.connectivity(top, top - 1).array.reshape(-1, top + 1)
-        return np.unique(numbers[cells, sides])
+        return np.unique(self._inner.facet_numbers(self._inner.facets(boundary)))
 
 
 def _scalar_parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

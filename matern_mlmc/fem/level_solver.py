@@ -1,55 +1,73 @@
-"""One level's samples: by its path, and by a robust solver where that fails."""
+"""One level's samples: solved on its path, and again by a robust solver where that fails."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import LANES
-from matern_mlmc.batched.sparse import LinearMap
-from matern_mlmc.errors import InputError, SampleError
-from matern_mlmc.fem.batched_path import BatchedPath
-
-if TYPE_CHECKING:
-    from matern_mlmc.fem.plain_path import PlainPath
+from matern_mlmc.errors import SampleError
+from matern_mlmc.fem.paths.protocol import Solutions, SolverPath
+from matern_mlmc.fields.cell_points import CellPoints
+from matern_mlmc.models.field_model import Output
+from matern_mlmc.physics.readings import Reading
+from matern_mlmc.support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
 class LevelSolver:
-    """All that setting a level up leaves. On the batched path it holds none of DOLFINx's memory."""
+    """All that setting a level up leaves. On the batched path it holds none of DOLFINx's memory.
+
+    Attributes:
+        unknowns: the number of them that no Dirichlet condition fixes.
+        points: the places at which the equation needs Z.
+        typical: the mean of Z there.
+        near_wells: a quantity's name, a well's place and their distance, for each such pair.
+        why_not_batched: what kept the equation off the batched path, if anything did.
+    """
 
     number: int
-    quantity_names: list[str]
+    path: SolverPath
+    quantities: Mapping[str, Reading]
+    vertices: Reading
+    unknowns: int
+    points: CellPoints
+    typical: Floats
     has_own_randomness: bool
+    near_wells: list[tuple[str, Floats, float]]
     warnings: list[str]
-    scale: LinearMap  # from a field of variance 1 to Z
-    typical: Floats  # Z's mean
-    path: "BatchedPath | PlainPath"
-    vertices: Ints | None  # the unknown at each point of the mesh, if the solution is scalar
+    why_not_batched: str | None
 
     def __call__(
         self,
-        unit_fields: Floats,
+        fields: Floats,
         own: list[Floats],
         rows: range,
-        last_resort: Callable[[int], "PlainPath"],
-        *,
-        nodal: bool,
+        output: Output,
+        last_resort: Callable[[int], "LevelSolver"],
     ) -> Floats:
-        """The quantities of these rows of a block or, if `nodal`, u at the mesh's points."""
-        if nodal and self.vertices is None:
-            raise InputError("maps need a solution in level.space, which is scalar")
-        nodes = self.vertices if nodal else None
-        fields, own = self.scale(unit_fields), [each[rows.start : rows.stop] for each in own]
-        values = self.path(fields, len(rows), own, nodes)
+        """Solve these rows of a block for a batch of Z, and return a row of the output for each."""
+        own = [each[rows.start : rows.stop] for each in own]
+        values = self._read(self.path.solve(fields, len(rows), own), output)
         for sample in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():
             field, random = fields[sample // LANES, :, sample % LANES], [x[sample] for x in own]
             try:
-                robust = last_resort(self.number)
-                values[sample] = robust.persist(field, self.typical, random, nodes)
+                values[sample] = last_resort(self.number)._persist(field, random, output)
             except SampleError as error:
                 cause = f"the solver failed on level {self.number}, and so did the robust one"
                 raise SampleError(f"{cause}: {error}", rows[sample]) from None
+        return values
+
+    def _read(self, solutions: Solutions, output: Output) -> Floats:
+        if output is Output.VERTICES:
+            return self.vertices(solutions)
+        return np.column_stack([read(solutions) for read in self.quantities.values()])
+
+    def _persist(self, field: Floats, own: list[Floats], output: Output) -> Floats:
+        from matern_mlmc.fem.paths.plain import PlainPath
+
+        assert isinstance(self.path, PlainPath)
+        (values,) = self._read(self.path.persist(field, self.typical, own), output)
+        if not np.isfinite(values).all():
+            raise SampleError("a quantity is not finite")
         return values

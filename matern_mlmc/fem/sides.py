@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from matern_mlmc.arrays import Floats, Ints, Mask
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.mesh import Mesh, among, label_facets
+from matern_mlmc.support.arrays import Floats, Ints, Mask
 
 _TIE = 0.01  # components of a normal that are this alike count as equal, on every level
 

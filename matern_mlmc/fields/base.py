@@ -1,115 +1,77 @@
-"""What all samplers of a field have in common."""
+"""What all samplers have in common. A sampler makes a Matérn field of mean 0 and variance 1."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from matern_mlmc import cache
-from matern_mlmc.arrays import Floats
-from matern_mlmc.batched.lanes import LANES, to_batch
+from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.errors import InputError
-from matern_mlmc.fields import importance
+from matern_mlmc.fields.coupling import Coupling, chunk_for
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.resolution import Resolutions
-from matern_mlmc.sampling.draws import Draws
-
-_CHUNK_CELLS = 1 << 16  # cells × samples in hand at once: this bounds the memory, and fits a cache
-DENSE_SAMPLES = 64  # a dense product is slow for fewer
-
-
-def chunk_for(cells: float) -> int:
-    return max(int(_CHUNK_CELLS / cells) // LANES, 1) * LANES
-
-
-@dataclass(frozen=True)
-class Coupling:
-    """The linear map from independent normals to the field on some levels."""
-
-    inputs: int
-    chunk: int  # samples at a time
-    fields: Callable[[Floats], list[Floats]]  # from (samples, inputs) to a batch for each level
-    # Its transpose, unless the inputs are in order of importance as they are.
-    transposed: Callable[[list[Floats]], Floats] | None = None
+from matern_mlmc.support.arrays import Floats
 
 
 class Sampler(ABC):
-    """The field, with mean 0 and variance 1, at the unknowns of each level's space."""
+    """Makes the field at the nodes of any resolution: a mesh's level, or a grid's numbers of cells.
 
-    decay: Floats | None = None  # the largest effect of each input, where that is known
+    Attributes:
+        field: the covariance that it samples.
+        decay: the largest effect of each input, where that is known.
+        any_size: whether its error is smooth in the level, so that levels need not be whole.
+    """
 
-    def __init__(self, resolutions: Resolutions, field: Matern) -> None:
+    decay: Floats | None = None
+    any_size = False
+    warnings: Sequence[str] = ()
+
+    def __init__(self, field: Matern) -> None:
         if not isinstance(field, Matern):
             raise InputError(f"the field must be a Matern, not {field!r}")
-        self.resolutions, self.field = resolutions, field
-        # Whether the field's error is smooth in the level, so that any can be asked for.
-        self.any_size = resolutions.meshes._any_size and not resolutions.by_degree
-        self.warnings: Sequence[str] = ()
-        self._couplings: dict[tuple[int, ...], Coupling] = {}
-        self._directions: dict[tuple[int, ...], Floats] = {}
+        self.field = field
+        self._couplings: dict[tuple[Any, ...], Coupling] = {}
 
     @abstractmethod
-    def _couple(self, levels: Sequence[int]) -> Coupling: ...
+    def couple(self, resolutions: Sequence[Any], /) -> Coupling:
+        """Build the coupling of these resolutions, which run from fine to coarse."""
 
     @abstractmethod
-    def burden(self, level: int) -> tuple[float, float]:
-        """A forecast of what the field adds to a level: its work and memory, each in cells."""
+    def burden(self, resolution: Any, /) -> tuple[float, float]:
+        """Forecast the work and the memory that the field adds to a sample."""
 
-    def fingerprint(self, level: int) -> str:
-        """A hash of what the level's law depends on, beyond its mesh and the user's options."""
+    def fingerprint(self, resolution: Any, /) -> str:
+        """Return a hash of what the field's law depends on, beyond the mesh and the options."""
         return ""
 
-    def details(self, level: int) -> Mapping[str, float]:
-        """Figures for the result. `captured_variance` is the share of the variance that is kept."""
+    def details(self, resolution: Any, /) -> Mapping[str, float]:
+        """Return figures for the result, such as `captured_variance`, the share that is kept."""
         return {}
 
-    def prepare(self, levels: Sequence[int]) -> Coupling:
-        if tuple(levels) not in self._couplings:
-            self._couplings[tuple(levels)] = self._couple(levels)
-        return self._couplings[tuple(levels)]
-
-    def order(
-        self, levels: Sequence[int], gradients: importance.Gradients | None, key: str | None = None
-    ) -> Floats | None:
-        """The inputs' most important directions, for quasi-Monte Carlo. The cache keeps them if
-        there is a `key`, which stands for the gradients and the field."""
-        coupling = self.prepare(levels)
-        if coupling.transposed and tuple(levels) not in self._directions:
-            spaces = [self.resolutions.space(level) for level in levels]
-            gradients = gradients or importance.of_mean_conductivity(spaces)
-            maps = coupling.fields, coupling.transposed, gradients
-            self._directions[tuple(levels)] = cache.kept(
-                "directions",
-                key and cache.digest(key, coupling.inputs, *map(self.fingerprint, levels)),
-                lambda: importance.directions(coupling.inputs, *maps),
-            )
-        return self._directions.get(tuple(levels))
-
-    def sample(
-        self, levels: Sequence[int], draws: Draws, gradients: importance.Gradients | None = None
-    ) -> Iterator[tuple[int, list[Floats]]]:
-        """For levels from fine to coarse, yield some samples: their number, and a batch a level."""
-        coupling = self.prepare(levels)
-        if draws._remainder is None or (directions := self.order(levels, gradients)) is None:
-            for normals in draws.normal_chunks(coupling.inputs, coupling.chunk):
-                yield len(normals), coupling.fields(normals)
-            return
-        # ξ + V (η − Vᵀ ξ) is standard normal for any orthonormal V, and has the points η along V.
-        leading = draws.normal_chunks(len(directions), coupling.chunk)
-        rest = draws._remainder.normal_chunks(coupling.inputs, coupling.chunk)
-        for points, normals in zip(leading, rest, strict=True):
-            normals += (points - normals @ directions.T) @ directions
-            yield len(normals), coupling.fields(np.ascontiguousarray(normals))
+    def prepare(self, resolutions: Sequence[Any]) -> Coupling:
+        """Return the coupling of these resolutions, which is built only once."""
+        if (key := tuple(resolutions)) not in self._couplings:
+            self._couplings[key] = self.couple(resolutions)
+        return self._couplings[key]
 
 
-class NoField(Sampler):
-    """Zero everywhere."""
+class MeshSampler(Sampler):
+    """Makes the field at the unknowns of each level's space. Its burden is counted in cells."""
+
+    def __init__(self, resolutions: Resolutions, field: Matern) -> None:
+        super().__init__(field)
+        self.resolutions = resolutions
+        self.any_size = resolutions.meshes.any_size and not resolutions.by_degree
+
+
+class NoField(MeshSampler):
+    """Gives zero everywhere, for an equation that has no field."""
 
     def burden(self, level: int) -> tuple[float, float]:
         return 0.0, 0.0
 
-    def _couple(self, levels: Sequence[int]) -> Coupling:
+    def couple(self, levels: Sequence[int]) -> Coupling:
         sizes = [self.resolutions.space(level).size for level in levels]
         return Coupling(
             0, chunk_for(sum(sizes)), lambda z: [to_batch(np.zeros((len(z), n))) for n in sizes]

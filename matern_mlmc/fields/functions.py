@@ -4,26 +4,29 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
-import matern_mlmc.libraries  # noqa: F401
+import matern_mlmc.support.libraries  # noqa: F401
 
 import numpy as np
 from dolfinx import fem
 from scipy.spatial import cKDTree
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.assembly.domain import Domain
 from matern_mlmc.assembly.space import Space
 from matern_mlmc.batched.lanes import LANES, from_batch, to_batch
 from matern_mlmc.errors import InputError, integer, known_options, sequence
-from matern_mlmc.fields.choice import FieldOptions, make_sampler
-from matern_mlmc.fields.expanded import KarhunenLoeveSampler
-from matern_mlmc.fields.matern import Matern
-from matern_mlmc.fields.noise import Noise
-from matern_mlmc.fields.padding import PaddedMeshes
+from matern_mlmc.fields.cell_points import CellPoints
+from matern_mlmc.fields.choice import FieldOptions, make_sampler, resolutions_of
+from matern_mlmc.fields.field import MaternField
+from matern_mlmc.fields.kl.on_meshes import KarhunenLoeveSampler
+from matern_mlmc.fields.marginals import Sites
+from matern_mlmc.fields.matern import Matern, marginals
 from matern_mlmc.fields.resolution import Resolutions
-from matern_mlmc.geometry.hierarchy import MeshHierarchy
+from matern_mlmc.fields.spde.noise import Noise
+from matern_mlmc.fields.spde.padding import PaddedMeshes
+from matern_mlmc.geometry.hierarchy import MeshHierarchy, levels_of
 from matern_mlmc.sampling.draws import Draws, RandomDraws
-from matern_mlmc.signature import Signed
+from matern_mlmc.support.arrays import Floats, Ints
+from matern_mlmc.support.signature import Signed
 
 
 class _OnSpaces(Signed):
@@ -34,12 +37,12 @@ class _OnSpaces(Signed):
         self._resolutions, self._family, self._recipe = resolutions, family, recipe
         self._spaces: dict[int, tuple[fem.FunctionSpace, Ints, Ints]] = {}
 
-    def _made_of(self) -> object:
-        originals = self._resolutions.meshes._originals.values()
+    def __made_of__(self) -> object:
+        originals = self._resolutions.meshes.originals.values()
         return self._recipe, [(mesh.geometry.x, mesh.geometry.dofmaps[0]) for mesh in originals]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        if self._resolutions.meshes._originals:
+        if self._resolutions.meshes.originals:
             raise InputError("its values are in the order of a DOLFINx mesh, which cannot be sent")
         *arguments, keywords = self._recipe
         return functools.partial(type(self), **keywords), (*arguments,)
@@ -56,7 +59,7 @@ class _OnSpaces(Signed):
         """The space, and for each of its unknowns one of our cells and which of its nodes."""
         if level not in self._spaces:
             ours = self._resolutions.space(level)
-            mesh = self._resolutions.meshes._originals.get(self._resolutions.mesh_level(level))
+            mesh = self._resolutions.meshes.originals.get(self._resolutions.mesh_level(level))
             if mesh is None or mesh.geometry.dofmaps[0].shape != ours.mesh.cells.shape:
                 mesh = Domain(ours.mesh).mesh  # theirs had to be split or straightened
             space = fem.functionspace(mesh, (self._family, ours.degree))
@@ -93,16 +96,21 @@ class FieldSampler(_OnSpaces):
         self, meshes: MeshHierarchy, field: Matern, **options: Unpack[FieldOptions]
     ) -> None:
         known_options(options, FieldOptions)
-        self._sampler = make_sampler(meshes, field, options)
-        resolutions = self._sampler.resolutions
+        resolutions = resolutions_of(meshes, options)
+        self._sampler = make_sampler(resolutions, field, options)
+        self._field = MaternField(self._sampler)
         super().__init__(
-            resolutions, "DG" if field._is_by_region() else "Lagrange", meshes, field, options
+            resolutions,
+            "DG" if marginals(field).is_by_region else "Lagrange",
+            meshes,
+            field,
+            options,
         )
         self.warnings = (*meshes.warnings, *self._sampler.warnings)
         self.details = self._sampler.details  # of a level, such as the variance that is captured
-        self._maps: dict[int, tuple[Ints, Floats, Floats]] = {}
+        self._sites: dict[int, Sites] = {}
 
-    def _is_revised(self) -> bool:
+    def __is_revised__(self) -> bool:
         return isinstance(self._sampler, KarhunenLoeveSampler)
 
     def samples(
@@ -124,25 +132,15 @@ class FieldSampler(_OnSpaces):
 
     def _chunks(self, levels: Sequence[int], draws: Draws) -> Iterator[list[Floats]]:
         ordered, places = _descending(levels)
-        maps = [self._map(level) for level in levels]
-        for samples, batches in self._sampler.sample(ordered, draws):
-            yield [
-                mean + deviation * from_batch(batches[place], samples)[:, dofs]
-                for place, (dofs, mean, deviation) in zip(places, maps, strict=True)
-            ]
+        for samples, batches in self._field.sample([*map(self._at_unknowns, ordered)], draws):
+            yield [from_batch(batches[place], samples) for place in places]
 
-    def _map(self, level: int) -> tuple[Ints, Floats, Floats]:
-        if level not in self._maps:
+    def _at_unknowns(self, level: int) -> Sites:
+        if level not in self._sites:
             ours, (_, cells, nodes) = self._resolutions.space(level), self._placed(level)
-            mean, deviation = self._sampler.field._moments(
-                self._resolutions.mesh(level), ours.nodes
-            )
-            self._maps[level] = (
-                ours.cell_dofs[cells, nodes],
-                mean[cells, nodes],
-                deviation[cells, nodes],
-            )
-        return self._maps[level]
+            points = CellPoints.of(ours, ours.nodes, cells * len(ours.nodes) + nodes)
+            self._sites[level] = points.sites(level, self._resolutions.mesh(level))
+        return self._sites[level]
 
 
 class WhiteNoise(_OnSpaces):
@@ -152,7 +150,9 @@ class WhiteNoise(_OnSpaces):
         options = {"degree": degree, "refinement": refinement}
         super().__init__(Resolutions(meshes, degree, refinement), "Lagrange", meshes, options)
         # Levels differ along a curved boundary, so they are coupled within a common box.
-        self._padded = PaddedMeshes(meshes, np.full(meshes.dimension, meshes.size(0)), 2.0)
+        self._padded = PaddedMeshes(
+            levels_of(meshes), np.full(meshes.dimension, meshes.size(0)), 2.0
+        )
         self._noises: dict[tuple[int, ...], Noise] = {}
 
     def values(self, levels: Sequence[int], draws: Draws) -> list[Floats]:

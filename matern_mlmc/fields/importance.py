@@ -8,9 +8,10 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.assembly.space import Space
 from matern_mlmc.batched.lanes import LANES
+from matern_mlmc.fields.coupling import Coupling
+from matern_mlmc.support.arrays import Floats
 
 # From a pack of the field on each level, and a quantity's number, to its gradient on each.
 type Gradients = Callable[[list[Floats], int], list[Floats]]
@@ -19,21 +20,18 @@ _MOST = 128
 _ENTRIES = 1 << 20  # of the directions, unless there are only a pack of them
 
 
-def directions(
-    inputs: int,
-    fields: Callable[[Floats], list[Floats]],
-    transposed: Callable[[list[Floats]], Floats],
-    gradients: Gradients,
-) -> Floats:
-    """Orthonormal rows, the most important first. Several quantities take turns."""
+def directions(coupling: Coupling, gradients: Gradients | None) -> Floats:
+    """Return orthonormal rows, the most important first. Several quantities take turns."""
+    inputs = coupling.inputs
     count = min(max(_ENTRIES // inputs // LANES, 1) * LANES, _MOST)
     rng, rows = np.random.default_rng(0), []
     for turn in range((2 * count if count > LANES else count) // LANES):
-        parts = gradients(fields(rng.standard_normal((LANES, inputs))), turn)
-        signed = [
-            np.nan_to_num(part, posinf=0, neginf=0) * (-1) ** i for i, part in enumerate(parts)
-        ]
-        pack = transposed(signed)
+        normals = rng.standard_normal((LANES, inputs))
+        if gradients:
+            pack = in_inputs(coupling, gradients, normals, turn)
+        else:
+            assert coupling.stand_in
+            pack = coupling.stand_in(normals)
         rows.append(pack / (np.linalg.norm(pack) or 1.0))  # so that units do not matter
     vectors = np.concatenate(rows)
     if not vectors.any():
@@ -47,11 +45,23 @@ def directions(
     return vectors * np.where(vectors @ rng.standard_normal(inputs) < 0, -1.0, 1.0)[:, None]
 
 
-def of_mean_conductivity(spaces: Sequence[Space]) -> Gradients:
-    """Those of ∫ exp(Z), which stands in for quantities whose own cannot be had."""
-    weights = [
+def in_inputs(
+    coupling: Coupling, gradients: Gradients, normals: Floats, quantity: int = 0
+) -> Floats:
+    """Return the gradient in the inputs of a quantity's correction, for one pack of inputs."""
+    assert coupling.transposed
+    parts = gradients(coupling.fields(normals), quantity)
+    signed = [np.nan_to_num(x, posinf=0, neginf=0) * (-1) ** i for i, x in enumerate(parts)]
+    return coupling.transposed(signed)
+
+
+def of_mean_conductivity(
+    spaces: Sequence[Space], fields: list[Floats], quantity: int
+) -> list[Floats]:
+    """Return the gradients of ∫ exp(Z), which stands in for quantities that have none."""
+    weights = (
         np.bincount(s.cell_dofs.ravel(), s.mesh.volumes.repeat(s.cell_dofs.shape[1]))[:, None]
         / s.cell_dofs.shape[1]
         for s in spaces
-    ]
-    return lambda fields, _: [w * np.exp(z) for w, z in zip(weights, fields, strict=True)]
+    )
+    return [w * np.exp(z) for w, z in zip(weights, fields, strict=True)]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from matern_mlmc.assembly.space import Space
 from matern_mlmc.errors import InputError, choice, integer
-from matern_mlmc.geometry.hierarchy import MeshHierarchy
+from matern_mlmc.geometry.hierarchy import MeshHierarchy, levels_of
 from matern_mlmc.geometry.mesh import DomainMesh
 
 # By dimension. Beyond these, Basix's quadrature rules have too many points to be of use.
@@ -16,9 +16,7 @@ class Resolutions:
     """With refinement "h", level l is mesh l. With "p", it raises the degree by l on one mesh."""
 
     def __init__(self, meshes: MeshHierarchy, degree: int = 1, refinement: str = "h") -> None:
-        if not isinstance(meshes, MeshHierarchy):
-            raise InputError(f"meshes must be a MeshHierarchy, not {meshes!r}")
-        self.meshes, self._degree = meshes, integer("degree", degree, least=1)
+        self.meshes, self._degree = levels_of(meshes), integer("degree", degree, least=1)
         self.by_degree = choice("refinement", refinement, ["h", "p"]) == "p"
         spare = MAX_DEGREE[meshes.dimension] - degree
         if spare < 0:
@@ -43,7 +41,7 @@ class Resolutions:
         return self._spaces[level]
 
     def expected_cells(self, level: float) -> float:
-        return self.meshes._expected_cells(self.mesh_level(level))
+        return self.meshes.expected_cells(self.mesh_level(level))
 
     def expected_unknowns(self, level: float) -> float:
         dimension = self.meshes.dimension
@@ -56,5 +54,5 @@ class Resolutions:
         return {
             place: place - 1
             for place in range(1, len(levels))
-            if self.by_degree or self.meshes._is_nested(levels[place] + 1)
+            if self.by_degree or self.meshes.is_nested(levels[place] + 1)
         }

@@ -11,13 +11,13 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.boundaries import attach_boundaries
 from matern_mlmc.geometry.elements import SHAPES, Elements, GroupKey, simplices
 from matern_mlmc.geometry.frame import Frame
 from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, Mesh, Unusable, tidy, with_sides
 from matern_mlmc.geometry.validation import validate, warn_of_pinches
+from matern_mlmc.support.arrays import Floats, Ints
 
 _SAME_NODE = 1e-10  # of the mesh's extent
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import kernel
 from matern_mlmc.geometry.mesh import DomainMesh, Mesh, label_facets, stars, tidy
+from matern_mlmc.support.arrays import Floats, Ints
 
 _SHORT, _LONG = 1.65, 3.2  # edges to remove, and not to create, in units of the original local size
 _TURN = math.cos(math.radians(15))  # the most that one collapse may turn a boundary facet

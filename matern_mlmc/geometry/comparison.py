@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.geometry.mesh import DomainMesh, Mesh
+from matern_mlmc.support.arrays import Floats, Ints
 
 WHOLE_DOMAIN = "the domain"
 _MEASURED_CELLS = 5000  # of a region, evenly picked
@@ -20,7 +20,7 @@ _THIN = 0.4  # of the cells' length. Halving their size then gives no more of th
 _LEAST_SHRINKING = 1 / 3  # of the expected shrinking of log width. Thin cells show none at all
 
 
-def parts(mesh: DomainMesh) -> dict[str, Ints]:
+def cells_by_part(mesh: DomainMesh) -> dict[str, Ints]:
     """The cells of the domain and of each region, by what a message calls them."""
     regions = {f"the region {g.label!r}": g.members for g in mesh.regions if len(g.members)}
     return {WHOLE_DOMAIN: np.arange(len(mesh.cells))} | regions
@@ -46,7 +46,7 @@ def _shape(mesh: Mesh, cells: Ints) -> tuple[Floats, Floats]:
 def thin_parts(mesh: DomainMesh) -> list[str]:
     """The parts that are strips, sheets or rods, and far thinner than their cells are long."""
     found, dimension = [], mesh.dimension
-    for name, cells in parts(mesh).items():
+    for name, cells in cells_by_part(mesh).items():
         part = Mesh(mesh.points, mesh.cells[cells])
         of_a_cube = 2 * dimension * part.volumes.sum() ** (1 - 1 / dimension)
         slender = part.facet_areas(part.outline).sum() > _SLENDER * of_a_cube
@@ -64,7 +64,7 @@ def thickness(mesh: Mesh, cells: Ints) -> float:
 def unshrunk(coarse: DomainMesh, fine: DomainMesh) -> list[str]:
     """The parts whose cells keep one of their widths, for all that their number grows."""
     ratio = (len(fine.cells) / len(coarse.cells)) ** (1 / fine.dimension)
-    before, after = parts(coarse), parts(fine)
+    before, after = cells_by_part(coarse), cells_by_part(fine)
     found = []
     for name in (name for name in before if name in after):
         # Widths alone miss cells that turn from flat to tall, and directions alone a thin ring.
@@ -86,7 +86,10 @@ def differing(coarse: DomainMesh, fine: DomainMesh, slack: float) -> Iterator[st
 
 def _measures(mesh: DomainMesh) -> dict[str, tuple[float, Floats, float]]:
     """Of each part and boundary: its volume or area, its centroid, and its extent."""
-    pieces = {name: (mesh.cells[cells], mesh.volumes[cells]) for name, cells in parts(mesh).items()}
+    pieces = {
+        name: (mesh.cells[cells], mesh.volumes[cells])
+        for name, cells in cells_by_part(mesh).items()
+    }
     for group in (group for group in mesh.boundaries if len(group.members)):
         pieces[f"the boundary {group.label!r}"] = group.members, mesh.facet_areas(group.members)
     measures, least = {}, 1e-6 * np.ptp(mesh.points, axis=0).max()

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.support.arrays import Floats, Ints
 
 # Each shape's dimension and corners. Corners come first, in the order that Gmsh and VTK share.
 SHAPES = {

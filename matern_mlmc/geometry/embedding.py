@@ -7,13 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from matern_mlmc import cache
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry import gmsh_process
 from matern_mlmc.geometry.fingerprint import gmsh_version
 from matern_mlmc.geometry.mesh import Mesh, among
 from matern_mlmc.geometry.validation import describe_pinch
+from matern_mlmc.support import cache
+from matern_mlmc.support.arrays import Floats, Ints
 
 
 def embed(mesh: Mesh, lower: Floats, upper: Floats, outer_size: float) -> Mesh:
@@ -28,7 +28,7 @@ def embed(mesh: Mesh, lower: Floats, upper: Floats, outer_size: float) -> Mesh:
     key = cache.digest(mesh.digest, lower, upper, outer_size, gmsh_version())
     pad = _pad_line if mesh.dimension == 1 else _pad
     try:
-        padding = cache.cached(
+        padding = cache.cached_arrays(
             "padding", key, lambda: pad(centred, (upper - lower) / 2, outer_size)
         )
     except InputError:
@@ -75,7 +75,7 @@ def _pad(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
         "the padding around the domain cannot be meshed. Does its outline nearly cross itself?"
     )
     try:
-        new_points, cells = gmsh_process.run(
+        new_points, cells = gmsh_process.run_job(
             "gmsh_jobs.mesh_padding",
             points=points,
             shells=shells,

@@ -8,8 +8,8 @@ import os
 import re
 from pathlib import Path
 
-from matern_mlmc import cache
 from matern_mlmc.geometry import scripts
+from matern_mlmc.support import cache
 
 # A script with any of these may read something that its text does not name.
 _OPAQUE = re.compile(

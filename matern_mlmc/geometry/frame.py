@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
+from matern_mlmc.support.arrays import Floats
 
 
 def where(point: Sequence[float] | Floats) -> str:

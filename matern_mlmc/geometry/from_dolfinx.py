@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.elements import Elements
+from matern_mlmc.support.arrays import Floats, Ints
 
 # Each cell type's shape, and the order that takes its corners around each face.
 _SHAPES = {
@@ -19,7 +19,7 @@ _SHAPES = {
 }
 
 
-def parts(source: Any) -> tuple[Any, list[Any], dict[str, Any]]:
+def mesh_and_tags(source: Any) -> tuple[Any, list[Any], dict[str, Any]]:
     """The mesh, tags and names of a mesh, a tuple with its tags, or `dolfinx.io.gmsh`'s data."""
     mesh, *rest = source if isinstance(source, tuple) and source else (source,)
     if not (hasattr(mesh, "topology") and hasattr(mesh, "geometry")):
@@ -29,7 +29,7 @@ def parts(source: Any) -> tuple[Any, list[Any], dict[str, Any]]:
 
 
 def convert(source: Any) -> tuple[Floats, list[Elements]]:
-    mesh, all_tags, named = parts(source)
+    mesh, all_tags, named = mesh_and_tags(source)
     if mesh.comm.size > 1:
         raise InputError("it is spread over several processes; make it on MPI.COMM_SELF")
     names = {(dimension, tag): name for name, (dimension, tag) in named.items()}

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from matern_mlmc import cache, child
 from matern_mlmc.errors import InputError, about, number
 from matern_mlmc.geometry import comparison, gmsh_process
 from matern_mlmc.geometry.boundaries import attach_boundaries
@@ -16,9 +15,10 @@ from matern_mlmc.geometry.fingerprint import file_digest, gmsh_version
 from matern_mlmc.geometry.frame import Frame
 from matern_mlmc.geometry.mesh import DomainMesh, among, tidy, with_sides
 from matern_mlmc.geometry.validation import validate, warn_of_pinches
+from matern_mlmc.support import cache, child
 
 type Corners = tuple[tuple[float, ...], tuple[float, ...]]
-type Source = str | Corners | Callable[[], object]
+type GeometrySource = str | Corners | Callable[[], object]
 
 MAX_COARSEST_CELLS = 1e7
 _COARSEST = 1e4  # extents of the domain, beyond which no padding of such cells can be meshed
@@ -35,17 +35,17 @@ class Mesher:
         is_shrunk: whether level 0 is finer than the default, for the sake of a thin, curved part.
     """
 
-    def __init__(self, source: Source, name: str, coarsest_size: float | None) -> None:
+    def __init__(self, source: GeometrySource, name: str, coarsest_size: float | None) -> None:
         self._failure = f"{name} cannot be meshed"
         with about(self._failure):
             # A function is copied now, so that every level has the values that it refers to now.
             self._source = _pickled(source) if callable(source) else source
             self._fingerprint = self._current_fingerprint()
             self._prefix = "" if self._fingerprint else cache.temporary_token()
-            survey = cache.cached(
+            survey = cache.cached_arrays(
                 "survey",
                 self._key(),
-                lambda: gmsh_process.run("gmsh_jobs.survey", source=self._source),
+                lambda: gmsh_process.run_job("gmsh_jobs.survey", source=self._source),
             )
         extents, self._longest_edge = survey["extents"], float(survey["longest_edge"] or math.inf)
         self.curved, self._frozen = bool(survey["curved"]), bool(survey["frozen"])
@@ -114,7 +114,7 @@ class Mesher:
 
     def unsplit_parts(self) -> dict[str, int]:
         """The thin parts that cannot be split, each with the level that is two cells across it."""
-        cells, levels = comparison.parts(self.coarsest), {}
+        cells, levels = comparison.cells_by_part(self.coarsest), {}
         for part in () if self.splits else self._thin_parts:
             thickness = comparison.thickness(self.coarsest, cells[part])
             levels[part] = math.ceil(math.log2(self.coarsest_size / thickness)) + 1
@@ -139,10 +139,10 @@ class Mesher:
     def _entry(self, level: float, splits: int) -> cache.Entry:
         with about(self._failure):
             key = self._key(self.coarsest_size, level, splits)
-            return cache.cached("mesh", key, lambda: self._generate(level, splits))
+            return cache.cached_arrays("mesh", key, lambda: self._generate(level, splits))
 
     def _generate(self, level: float, splits: int) -> cache.Entry:
-        mesh, faces = gmsh_process.run(
+        mesh, faces = gmsh_process.run_job(
             "gmsh_jobs.mesh_domain",
             source=self._source,
             coarsest_size=self.coarsest_size,

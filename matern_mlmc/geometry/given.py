@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from matern_mlmc import cache
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.geometry import comparison, from_dolfinx, gmsh_process
 from matern_mlmc.geometry.cleaning import clean
@@ -15,18 +14,19 @@ from matern_mlmc.geometry.coarsening import coarsen
 from matern_mlmc.geometry.embedding import embed
 from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.geometry.validation import validate
+from matern_mlmc.support import cache
 
 _FEW_CELLS = (0, 32, 300, 2000)  # by dimension: a mesh this small is not coarsened
 _CURVED_GROUP = 0.5  # of its measure, by which a coarse mesh's group may fall short of the next's
 
 
-def load(source: object, place: int, warn: Callable[[str], None]) -> DomainMesh:
+def load_mesh(source: object, place: int, warn: Callable[[str], None]) -> DomainMesh:
     """A mesh file or a DOLFINx mesh, cleaned."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     name = f"mesh {path}" if path else f"mesh {place + 1}"
     with about(name):
         if path:
-            points, elements = gmsh_process.run("reading.read", path=path)
+            points, elements = gmsh_process.run_job("reading.read_mesh_file", path=path)
         else:
             points, elements = from_dolfinx.convert(source)
         return clean(points, elements, lambda message: warn(f"In {name}: {message}"))
@@ -92,5 +92,5 @@ def _coarser(mesh: DomainMesh) -> DomainMesh | None:
             return {}
         return coarse.to_entry()
 
-    entry = cache.cached("coarser", cache.digest(*mesh.to_entry().values()), make)
+    entry = cache.cached_arrays("coarser", cache.digest(*mesh.to_entry().values()), make)
     return DomainMesh.from_entry(entry) if entry else None

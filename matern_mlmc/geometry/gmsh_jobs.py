@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import gmsh
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.cache import Entry
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.elements import GMSH_SHAPES, SHAPES, simplices
-from matern_mlmc.geometry.gmsh_sources import Source, groups_of, load, set_options
+from matern_mlmc.geometry.gmsh_sources import SentSource, groups_of, load_geometry, set_options
 from matern_mlmc.geometry.mesh import DomainMesh, Group, Unusable
+from matern_mlmc.support.arrays import Floats, Ints
+from matern_mlmc.support.cache import Entry
 
 _TRIANGLE = 2  # Gmsh's element type
 _SEGMENTS_A_TURN = 8  # on the coarsest level, at least
@@ -46,9 +46,9 @@ def _elements(dimension: int, entities: Sequence[int], points: Floats, row: Ints
     return np.concatenate(blocks)
 
 
-def survey(source: Source) -> Entry:
+def survey(source: SentSource) -> Entry:
     """What sets the mesh sizes: the extents, and the longest edge at the geometry's own sizes."""
-    with load(source) as loaded:
+    with load_geometry(source) as loaded:
         dimension = loaded.dimension
         entities = [(dimension, tag) for tag in _domain_entities(dimension)]
         boxes = np.array([gmsh.model.getBoundingBox(*entity) for entity in entities])
@@ -95,7 +95,7 @@ def _has_curved_surface(dimension: int) -> bool:
 
 
 def mesh_domain(
-    source: Source, coarsest_size: float, stretch: float, refinement: float, splits: int = 0
+    source: SentSource, coarsest_size: float, stretch: float, refinement: float, splits: int = 0
 ) -> tuple[DomainMesh, Ints]:
     """Mesh the coarsest level with every size divided by `refinement`, and halve it `splits` times.
 
@@ -103,7 +103,7 @@ def mesh_domain(
     `coarsest_size`. Return the mesh, with three coordinates a point, and the facets of all the
     geometry's faces.
     """
-    with load(source) as loaded:
+    with load_geometry(source) as loaded:
         factor = gmsh.option.getNumber("Mesh.MeshSizeFactor") * stretch
         largest = coarsest_size / loaded.scale / factor
         set_options(

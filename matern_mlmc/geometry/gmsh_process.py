@@ -15,15 +15,15 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from matern_mlmc.child import Child, Died, in_a_fork, unpack
 from matern_mlmc.errors import InputError, SetupError
+from matern_mlmc.support.child import Child, Died, in_a_fork, unpack
 
 _lock = threading.Lock()
 _child = Child(quiet=True)
 atexit.register(_child.stop)
 
 
-def run(job: str, **arguments: object) -> Any:
+def run_job(job: str, **arguments: object) -> Any:
     """Call "module.function" of this package's geometry part, in a fresh Gmsh session."""
     with _lock:
         try:

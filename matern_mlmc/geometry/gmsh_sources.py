@@ -16,10 +16,10 @@ from unittest import mock
 import gmsh
 import numpy as np
 
-from matern_mlmc.child import in_a_fork, unpack
 from matern_mlmc.errors import InputError, number
 from matern_mlmc.geometry import scripts
 from matern_mlmc.geometry.step_units import shape_units
+from matern_mlmc.support.child import in_a_fork, unpack
 
 # The units that OpenCASCADE can convert to, by their length in metres.
 _CAD_UNITS = {1e-6: "UM", 1e-3: "MM", 1e-2: "CM", 0.0254: "INCH", 0.3048: "FT", 1: "M", 1e3: "KM"}
@@ -29,7 +29,7 @@ _SKIPPED = re.compile(
 )
 
 # A file, a box's corners, or a pickled function that builds the model.
-type Source = str | tuple[Sequence[float], Sequence[float]] | bytes
+type SentSource = str | tuple[Sequence[float], Sequence[float]] | bytes
 
 
 @dataclass
@@ -53,7 +53,7 @@ def set_options(**options: float) -> None:
 
 
 @contextlib.contextmanager
-def load(source: Source) -> Iterator[Loaded]:
+def load_geometry(source: SentSource) -> Iterator[Loaded]:
     """Build the geometry, without any mesh or meshing recipe of its own."""
     loaded = Loaded()
     with tempfile.TemporaryDirectory() as copies:  # Gmsh reads some files only as it meshes

@@ -8,19 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
-from matern_mlmc.errors import InputError, flag, integer, number, sequence, vector
-from matern_mlmc.geometry import comparison
-from matern_mlmc.geometry.generated import Corners, Mesher, Source, require_coarse
+from matern_mlmc.errors import InputError, flag, number, sequence, vector
+from matern_mlmc.geometry.generated import Corners, GeometrySource, Mesher, require_coarse
+from matern_mlmc.geometry.levels import MeshLevels
 from matern_mlmc.geometry.mesh import DomainMesh, with_sides
-from matern_mlmc.geometry.refinement import refine_domain
-from matern_mlmc.signature import Signed
+from matern_mlmc.support.arrays import Floats
 
 _GEOMETRY_SUFFIXES = [".geo", ".step", ".stp", ".brep"]
-_CURVED_SLACK = 0.3  # how far outside a level-0 cell a point of a curved domain may lie, in cells
 
 
-class MeshHierarchy(Signed):
+class MeshHierarchy:
     """Ever finer meshes of one domain. Make one with `from_box`, `from_geometry` or `from_meshes`.
 
     Attributes:
@@ -37,19 +34,9 @@ class MeshHierarchy(Signed):
         endless: bool = True,
         warnings: Sequence[str] = (),
     ) -> None:
-        """After the `first` levels come the mesher's, or else uniform refinements."""
-        self._meshes: dict[float, DomainMesh] = dict(enumerate(first))
-        self._mesher = mesher
-        self._read_anew = False  # whether release 0.1.0 may have made another level 0
-        self._unrefined: str | None = None  # why its levels cannot show their bias
-        self.dimension = first[0].dimension
-        self.given_level = len(first) - 1
-        self.max_level = None if endless else self.given_level
-        self.warnings = tuple(warnings)
-        self._originals: dict[float, Any] = {}  # the DOLFINx meshes that levels came from
-        volumes = [mesh.volumes.sum() for mesh in first[-2:]]
-        differing = not endless and not math.isclose(volumes[0], volumes[-1])
-        self._curved = mesher.curved if mesher else differing  # whether finer levels fit it better
+        self._levels = levels = MeshLevels(first, mesher, endless, warnings)
+        self.dimension, self.warnings = levels.dimension, levels.warnings
+        self.given_level, self.max_level = levels.given_level, levels.max_level
 
     @classmethod
     def from_box(
@@ -116,7 +103,9 @@ class MeshHierarchy(Signed):
         if not sources:
             raise InputError("the list of meshes is empty")
         warnings: list[str] = []
-        levels = [given.load(each, place, warnings.append) for place, each in enumerate(sources)]
+        levels = [
+            given.load_mesh(each, place, warnings.append) for place, each in enumerate(sources)
+        ]
         given.check_sequence(levels, warnings.append)
         if len(levels) == 1:
             levels = [*given.coarser_levels(levels[0]), *levels]
@@ -124,16 +113,16 @@ class MeshHierarchy(Signed):
         else:
             unrefined = given.unrefined(levels, warnings.append)
         hierarchy = cls(levels, endless=len(sources) == 1, warnings=warnings)
-        hierarchy._unrefined = unrefined
-        hierarchy._read_anew = any(isinstance(each, str | os.PathLike) for each in sources)
+        hierarchy._levels.unrefined = unrefined
+        hierarchy._levels.read_anew = any(isinstance(each, str | os.PathLike) for each in sources)
         for level, each in enumerate(sources, start=len(levels) - len(sources)):
             if not isinstance(each, str | os.PathLike):
-                hierarchy._originals[level] = from_dolfinx.parts(each)[0]
+                hierarchy._levels.originals[level] = from_dolfinx.mesh_and_tags(each)[0]
         return hierarchy
 
     @classmethod
     def _generated(
-        cls, source: Source, name: str, coarsest_size: float | None, nested: bool
+        cls, source: GeometrySource, name: str, coarsest_size: float | None, nested: bool
     ) -> "MeshHierarchy":
         mesher = Mesher(source, name, coarsest_size)
         if flag("nested", nested) and mesher.curved:
@@ -141,89 +130,27 @@ class MeshHierarchy(Signed):
         nested |= mesher.coarsest.dimension == 1
         finer = None if nested else mesher
         hierarchy = cls([mesher.coarsest], mesher=finer, warnings=mesher.warnings)
-        hierarchy._read_anew = mesher.had_recipe or mesher.is_shrunk
+        hierarchy._levels.read_anew = mesher.had_recipe or mesher.is_shrunk
         return hierarchy
 
-    def __getstate__(self) -> dict[str, Any]:
-        """For workers, which find finer levels in the cache and need no mesh of DOLFINx's."""
-        first = {level: self[level] for level in range(self.given_level + 1)}
-        return vars(self) | {"_meshes": first, "_originals": {}}
-
     def __getitem__(self, level: float) -> DomainMesh:
-        whole = isinstance(level, int) or not self._any_size
-        if (integer if whole else number)("a level", level, least=0) not in self._meshes:
-            if self.max_level is not None:
-                raise InputError(f"there is no level {level}; the last is {self.max_level}")
-            mesher = None if self._is_nested(level) else self._mesher
-            self._meshes[level] = mesher(level) if mesher else refine_domain(self[level - 1])
-        return self._meshes[level]
-
-    @property
-    def _any_size(self) -> bool:
-        """Whether each level is meshed on its own, and so need not be a whole number."""
-        return self._mesher is not None and not self._mesher.splits
-
-    def _is_nested(self, level: float) -> bool:
-        """Whether a level is the uniform refinement of the one before."""
-        mesher = self._mesher
-        return level > self.given_level and (not mesher or (mesher.splits and not mesher.curved))
-
-    def _resolving_level(self, warn: Callable[[str], None]) -> int:
-        """The coarsest level at which a run may stop, for all that the meshes themselves show."""
-        if self._mesher:
-            levels = self._mesher.unsplit_parts()
-            for part in (part for part in levels if part != comparison.WHOLE_DOMAIN):
-                warn(
-                    f"Below level {levels[part]}, {part} is one cell thick, and the error estimate "
-                    "misses any curvature of the solution across it. If that matters, raise "
-                    "min_level or lower coarsest_size."
-                )
-            return levels.get(comparison.WHOLE_DOMAIN, 0)
-        if self.max_level is not None or not (given := self.given_level):
-            return 0
-        # Coarsening keeps a layer that is one cell thick. Only a refinement shows its error.
-        thin = {comparison.WHOLE_DOMAIN, *comparison.thin_parts(self[given])}
-        return given + bool(thin.intersection(comparison.unshrunk(self[given - 1], self[given])))
-
-    def _made_of(self) -> object:
-        first = [self[level].to_entry() for level in range(self.given_level + 1)]
-        return first, self.max_level, self._mesher and self._mesher.coarsest_size
-
-    def _is_revised(self) -> bool:
-        return self._read_anew or bool(self._mesher and self._mesher.splits)
+        return self._levels[level]
 
     def size(self, level: float) -> float:
-        """The size of a level's larger cells. The level need not have been meshed."""
-        if self._mesher:
-            return self._mesher.coarsest_size / 2**level
-        volumes = self[min(level, self.given_level)].volumes
-        regular = math.sqrt((self.dimension + 1) / 2**self.dimension) / math.factorial(
-            self.dimension
-        )
-        size = np.average((volumes / regular) ** (1 / self.dimension), weights=volumes)
-        return float(size) / 2 ** max(level - self.given_level, 0)
-
-    def _expected_cells(self, level: float) -> float:
-        """About how many cells a level has. This does not change once it is meshed."""
-        beyond = max(level - self.given_level, 0)
-        cells = len(self[min(level, self.given_level)].cells) * 2.0 ** (self.dimension * beyond)
-        # Gmsh's level 0 has more than its share, since even the smallest features need a few.
-        return cells * (0.6 + 0.4 / 2**level) if level and self._any_size else cells
+        """Return the size of a level's larger cells. The level need not have been meshed."""
+        return self._levels.size(level)
 
     @property
     def bounds(self) -> Floats:
-        """The lower and upper corner of the levels up to the given one."""
-        corners = np.concatenate([self[level].bounds for level in range(self.given_level + 1)])
-        return np.array([corners.min(axis=0), corners.max(axis=0)])
+        """The lower and the upper corner of the box around the domain."""
+        return self._levels.bounds
 
-    def _require_inside(self, point: Floats, level: float) -> None:
-        """A point of a curved domain may lie outside a mesh of it, but less so on each level."""
-        for each in [level, *range(int(level) + 1, 3)] if self._mesher else [self.given_level]:
-            depth = self[each].locate(point)[1].min() + 1e-7
-            if depth >= 0:
-                return
-            if depth < -_CURVED_SLACK / 2**each * self._curved:
-                raise InputError(f"the point {self[each].where(point)} is outside the domain")
+
+def levels_of(meshes: MeshHierarchy) -> MeshLevels:
+    """Return the inside of a user's hierarchy, or raise `InputError` if it is none."""
+    if not isinstance(meshes, MeshHierarchy):
+        raise InputError(f"meshes must be a MeshHierarchy, not {meshes!r}")
+    return meshes._levels
 
 
 def check_box(box: object, *, may_be_flat: bool = False) -> Corners:

@@ -13,11 +13,12 @@ import numpy as np
 import scipy  # which loads scipy.spatial only if it is used
 import scipy.sparse as sp
 
-from matern_mlmc import cache
-from matern_mlmc.arrays import Floats, Ints, Mask
 from matern_mlmc.errors import InputError, unknown
 from matern_mlmc.geometry.frame import Frame, where
+from matern_mlmc.support import cache
+from matern_mlmc.support.arrays import Floats, Ints, Mask
 
+CELL_TYPES = {1: "interval", 2: "triangle", 3: "tetrahedron"}  # by dimension, as Basix names them
 NO_NUMBER = -(2**62)  # of a group that has only a name
 _MADE_OF = ("points", "curves", "surfaces", "volumes")
 

@@ -19,7 +19,7 @@ _READERS: dict[str, Callable[[Path], Contents]] = {
 }
 
 
-def read(path: Path) -> Contents:
+def read_mesh_file(path: Path) -> Contents:
     if path.suffix.lower() not in _READERS:
         raise InputError(f"a mesh file's name must end in one of {', '.join(_READERS)}")
     try:

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from matern_mlmc.arrays import Ints
 from matern_mlmc.geometry.mesh import DomainMesh, Mesh, by_first_appearance, label_facets
+from matern_mlmc.support.arrays import Ints
 
 # A simplex's children, by its vertices and then its edges in the order (01, 02, ..., 12, ...).
 _CHILDREN = {

@@ -12,8 +12,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from matern_mlmc.decoding import decode
 from matern_mlmc.errors import InputError, about
+from matern_mlmc.support.decoding import decode
 
 CRACK = (
     "Plugin(Crack) splits one mesh, and each level is meshed anew. Draw the crack as a thin slot "

@@ -6,8 +6,8 @@ import numpy as np
 import scipy  # which loads scipy.spatial only if it is used
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.support.arrays import Floats, Ints
 
 _CANDIDATES = 4, 32, 256  # the nearest cells that are tried, for the points not yet found inside
 _PAIRS = 1 << 18  # of a point and a cell, in hand at once

@@ -7,9 +7,9 @@ import numpy as np
 import scipy  # which loads scipy.spatial only if it is used
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.mesh import Mesh, label_facets
+from matern_mlmc.support.arrays import Floats, Ints
 
 _PAIRS = 1 << 14  # cells whose neighbourhoods are searched at once
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

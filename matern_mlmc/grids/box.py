@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, unknown
-from matern_mlmc.flow import Flow, Key
 from matern_mlmc.geometry.generated import Corners
 from matern_mlmc.grids.axis import Axis
-from matern_mlmc.spatial import Datum
+from matern_mlmc.physics.flow import Flow, Key
+from matern_mlmc.physics.spatial import Datum
+from matern_mlmc.support.arrays import Floats
 
 
 class Side(NamedTuple):

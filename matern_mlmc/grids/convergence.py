@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.lanes import LANES, to_batch
+from matern_mlmc.fields.circulant.on_grids import ExactSampler
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.fields.on_grids import ExactField
-from matern_mlmc.flow import Flow
 from matern_mlmc.grids import stencils
 from matern_mlmc.grids.box import Box
-from matern_mlmc.grids.multigrid import Multigrid
+from matern_mlmc.grids.multigrid import GridMultigrid
 from matern_mlmc.grids.network import CORNERS, Network
+from matern_mlmc.physics.flow import Flow
 from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.support.arrays import Floats
 
 
 def convergence_factors(
@@ -22,11 +22,11 @@ def convergence_factors(
     """For each sample, the mean factor by which a cycle cuts the residual of a random start.
 
     The grid is the unit square's, with finite differences and u = 0 all round, and Z has mean 0 and
-    variance 1. Coarse grids have `averaged` links, or their own. The options are `Multigrid`'s.
+    variance 1. Coarse grids have `averaged` links, or their own. The options are `GridMultigrid`'s.
     """
-    box = Box(((0, 0), (1, 1)), Flow(2, {}, 0, None, None, 0, ()), centred=False)
+    box = Box(((0, 0), (1, 1)), Flow({}, 0, None, None, 0, ()), centred=False)
     finest = Network(box, (cells, cells), lambda *_: None)
-    multigrid, factors = Multigrid(finest.axes, {}, **options), []
+    multigrid, factors = GridMultigrid(finest.axes, {}, **options), []
     own = {
         level: Network(box, [axis.cells for axis in level.axes], finest.warn)
         for level in multigrid.levels[: 1 if averaged else None]
@@ -37,7 +37,7 @@ def convergence_factors(
         stencils.relax(top.shape, top.links, top.b, top.u, 0, top.r)
         return np.linalg.norm(top.r.astype(float), axis=0)
 
-    for z in ExactField(field, box.extents).sample((cells, cells), draws, LANES):
+    for z in ExactSampler(field, box.extents).rows((cells, cells), draws, LANES):
         roots = np.exp(to_batch(z) / CORNERS)
         for level, network in own.items():
             level.links[:] = network.links(roots, (cells, cells))[0]

@@ -6,14 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.cholesky import Cholesky
 from matern_mlmc.batched.solvers import VaryingSolver
 from matern_mlmc.batched.sparse import LinearMap, Pattern
 from matern_mlmc.grids.network import Network
+from matern_mlmc.support.arrays import Floats
 
 
-class Matrix:
+class GridSystem:
     """Linear maps from the links to the entries and the right-hand side."""
 
     def __init__(self, network: Network) -> None:

@@ -6,19 +6,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.lanes import LANES, empty, zeros
 from matern_mlmc.grids import stencils
 from matern_mlmc.grids.axis import Axis
-from matern_mlmc.grids.multigrid import Axes, Level, Multigrid, shape_of, table_of
+from matern_mlmc.grids.multigrid import Axes, GridArrays, GridMultigrid, array_shape, table_of
 from matern_mlmc.grids.network import Network
+from matern_mlmc.support.arrays import Floats
 
 TOLERANCE = 1e-10  # of the residual, over that of a level head
 MAX_ITERATIONS = 100
 
 
 class IterativeSolver:
-    """Solves on any grids of one problem. It takes the options of `Multigrid`.
+    """Solves on any grids of one problem. It takes the options of `GridMultigrid`.
 
     The iteration is in double precision and flexible, since the cycle is not symmetric.
 
@@ -27,9 +27,9 @@ class IterativeSolver:
     """
 
     def __init__(self, *, multiple: bool, repeats: int = 1, sweeps: int = 2) -> None:
-        self._pool: dict[Axes, Level] = {}
+        self._pool: dict[Axes, GridArrays] = {}
         self._multigrid = functools.cache(
-            lambda axes: Multigrid(
+            lambda axes: GridMultigrid(
                 axes, self._pool, multiple=multiple, repeats=repeats, sweeps=sweeps
             )
         )
@@ -45,7 +45,7 @@ class IterativeSolver:
     def _solve(
         self, network: Network, links: Floats, u: Floats, solved: Mapping[Axes, Floats]
     ) -> None:
-        multigrid, shape = self._multigrid(network.axes), shape_of(network.axes)
+        multigrid, shape = self._multigrid(network.axes), array_shape(network.axes)
         top, (p, q, r), out = multigrid.top, self._vectors(len(u)), zeros(2, LANES)
         u[:] = network.heads[:, None]
         stencils.residual(shape, links, network.loads, u, r, out)
@@ -99,7 +99,7 @@ def _guess(network: Network, links: Floats, solved: Mapping[Axes, Floats], u: Fl
         finest.sort(key=lambda each: each[0].cells)
         first, second = (_interpolated(each, axes, solved[each]) for each in finest)
         u.fill(0)
-        stencils.blend(shape_of(axes), links, first, second, u)
+        stencils.blend(array_shape(axes), links, first, second, u)
     elif finest:
         u[:] = _interpolated(finest[0], axes, solved[finest[0]])
     u[network.ghosts] = network.heads[network.ghosts, None]
@@ -107,7 +107,7 @@ def _guess(network: Network, links: Floats, solved: Mapping[Axes, Floats], u: Fl
 
 
 @functools.lru_cache(maxsize=1024)
-def _cubic(coarse: Axis, fine: Axis) -> stencils.Table:
+def _cubic(coarse: Axis, fine: Axis) -> stencils.SparseRows:
     return table_of(coarse.interpolation(fine.places, 4), np.float64)
 
 

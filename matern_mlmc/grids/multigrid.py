@@ -15,12 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.lanes import LANES, zeros
 from matern_mlmc.batched.sparse import Pattern
 from matern_mlmc.grids import stencils
 from matern_mlmc.grids.axis import Axis
-from matern_mlmc.grids.stencils import ADD, SERIES, SET, Table
+from matern_mlmc.grids.stencils import ADD, SERIES, SET, SparseRows
+from matern_mlmc.support.arrays import Floats
 
 type Axes = tuple[Axis, ...]
 
@@ -28,20 +28,20 @@ _ALIKE = 1.5  # cells up to this much wider than the narrowest are coarsened wit
 _NOTHING = zeros(0, LANES, dtype=np.float32)
 
 
-def shape_of(axes: Axes) -> stencils.Shape:
+def array_shape(axes: Axes) -> stencils.ArrayShape:
     return axes[0].size, axes[1].size if len(axes) > 2 else 1, axes[-1].size
 
 
-def table_of(matrix: sp.sparray, dtype: type = np.float32) -> Table:
+def table_of(matrix: sp.sparray, dtype: type = np.float32) -> SparseRows:
     matrix = sp.csr_array(matrix)
     return *Pattern.of(matrix), matrix.data.astype(dtype)
 
 
-class Level:
+class GridArrays:
     """A grid's arrays, which all the cycles that visit it share."""
 
     def __init__(self, axes: Axes) -> None:
-        self.axes, self.shape = axes, shape_of(axes)
+        self.axes, self.shape = axes, array_shape(axes)
         size = math.prod(self.shape)
         self.links = zeros(len(axes) * size, LANES, dtype=np.float32)
         self.b, self.u, self.r = zeros(3, size, LANES, dtype=np.float32)
@@ -52,7 +52,7 @@ class Level:
 
 
 @functools.lru_cache(maxsize=1024)
-def _tables(fine: Axis, coarse: Axis, share: float, damping: float) -> tuple[Table, ...]:
+def _tables(fine: Axis, coarse: Axis, share: float, damping: float) -> tuple[SparseRows, ...]:
     up = coarse.prolongation(fine)
     matrices = share * up.T, damping * up, coarse.in_series(fine), coarse.in_parallel(fine)
     return tuple(map(table_of, matrices))
@@ -61,7 +61,9 @@ def _tables(fine: Axis, coarse: Axis, share: float, damping: float) -> tuple[Tab
 class _Transfer:
     """Between two grids that differ in one axis. `share` weights the restricted residual."""
 
-    def __init__(self, fine: Level, coarse: Level, axis: int, share: float, damping: float) -> None:
+    def __init__(
+        self, fine: GridArrays, coarse: GridArrays, axis: int, share: float, damping: float
+    ) -> None:
         self.fine, self.coarse, self._axis = fine, coarse, axis
         sizes = [each.size for each in fine.axes]
         self._outer, self._inner = math.prod(sizes[:axis]), math.prod(sizes[axis + 1 :])
@@ -87,11 +89,11 @@ class _Stage:
     """Grids of one size. Unless they are smoothed, they only lie on the way to a coarser one."""
 
     smoothed: bool
-    transfers: dict[Level, list[_Transfer]]
+    transfers: dict[GridArrays, list[_Transfer]]
     firsts: set[_Transfer]  # one for each coarser grid
 
 
-class Multigrid:
+class GridMultigrid:
     """The cycle on one grid: it improves `top.u` towards the solution for `top.b`.
 
     Args:
@@ -104,7 +106,7 @@ class Multigrid:
     def __init__(
         self,
         axes: Axes,
-        pool: dict[Axes, Level],
+        pool: dict[Axes, GridArrays],
         *,
         multiple: bool,
         repeats: int = 1,
@@ -120,8 +122,8 @@ class Multigrid:
             due = due or ([] if multiple else _narrowest(levels[0].axes))
             edges = [*self._edges(levels, range(len(axes)) if multiple else due[:1])]
             parents = Counter(coarse for _, coarse, _ in edges)
-            transfers: dict[Level, list[_Transfer]] = {level: [] for level in levels}
-            firsts: dict[Level, _Transfer] = {}
+            transfers: dict[GridArrays, list[_Transfer]] = {level: [] for level in levels}
+            firsts: dict[GridArrays, _Transfer] = {}
             for fine, coarse, axis in edges:
                 each = _Transfer(fine, coarse, axis, 1 / parents[coarse], damping**smoothed)
                 transfers[fine].append(each)
@@ -130,17 +132,17 @@ class Multigrid:
             levels, due = [*parents], due[1:]
 
     @property
-    def levels(self) -> list[Level]:
+    def levels(self) -> list[GridArrays]:
         return [level for stage in self._stages for level in stage.transfers]
 
-    def _level(self, axes: Axes) -> Level:
+    def _level(self, axes: Axes) -> GridArrays:
         if axes not in self._pool:
-            self._pool[axes] = Level(axes)
+            self._pool[axes] = GridArrays(axes)
         return self._pool[axes]
 
     def _edges(
-        self, levels: list[Level], axes: Sequence[int]
-    ) -> Iterator[tuple[Level, Level, int]]:
+        self, levels: list[GridArrays], axes: Sequence[int]
+    ) -> Iterator[tuple[GridArrays, GridArrays, int]]:
         for level in levels:
             for axis in axes:
                 if coarser := level.axes[axis].coarser():

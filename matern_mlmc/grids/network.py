@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store
 from matern_mlmc.batched.sparse import LinearMap
 from matern_mlmc.errors import InputError, about
-from matern_mlmc.flow import HEADS_CLASH, not_unique
 from matern_mlmc.geometry.frame import where
 from matern_mlmc.grids.axis import Axis
 from matern_mlmc.grids.box import Box, Side
+from matern_mlmc.physics.flow import HEADS_CLASH, not_unique
+from matern_mlmc.support.arrays import Floats, Ints
 
 CORNERS = 8  # a link's conductivity is a product over so many vertices, some of them repeated
 

@@ -6,20 +6,20 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.batched.lanes import LANES
 from matern_mlmc.errors import InputError, choice
-from matern_mlmc.grids.direct import Matrix
+from matern_mlmc.grids.direct import GridSystem
 from matern_mlmc.grids.iterative import IterativeSolver
 from matern_mlmc.grids.multigrid import Axes
 from matern_mlmc.grids.network import Network
 from matern_mlmc.sampling.model import SOLVED_AGAIN
+from matern_mlmc.support.arrays import Floats
 
 _DIRECT_CELLS = 1 << 15  # beyond this the factors of a run's many grids take too much memory
 _MULTIGRID_WORK = {False: 200.0, True: 500.0}  # in about nanoseconds a cell, by whether it is MSG
 
 
-class Solver:
+class GridSolver:
     def __init__(
         self, dimension: int, name: object, cycle: object, warn: Callable[[str], None]
     ) -> None:
@@ -28,7 +28,7 @@ class Solver:
             raise InputError(f"the solver {self.name!r} is not for {dimension}D")
         repeats = 1 + (choice("cycle", cycle, ["V", "W"]) == "W")
         self._iterative = IterativeSolver(multiple=self.name == "msg", repeats=repeats)
-        self._matrix, self._warn = functools.cache(Matrix), warn
+        self._matrix, self._warn = functools.cache(GridSystem), warn
 
     def _factor_work(self, cells: Sequence[int]) -> float:
         """For each cell, which grows with the separators that cut the grid in two."""

@@ -8,17 +8,17 @@ from typing import Any
 
 import numba
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import kernel, load, store, zero
+from matern_mlmc.support.arrays import Floats, Ints
 
-type Shape = tuple[int, int, int]
-type Table = tuple[Ints, Ints, Floats]  # a sparse matrix's row starts, columns and values
+type ArrayShape = tuple[int, int, int]
+type SparseRows = tuple[Ints, Ints, Floats]  # a sparse matrix's row starts, columns and values
 
 SET, ADD, SERIES = range(3)
 
 
 @numba.njit(inline="always")
-def _inflow(shape: Shape, links: Floats, u: Floats, p: int) -> Any:
+def _inflow(shape: ArrayShape, links: Floats, u: Floats, p: int) -> Any:
     """From differences, which keeps its digits where some links are far stronger than others."""
     plane, here = shape[1] * shape[2], load(u, p)
     offset = shape[0] * plane
@@ -33,7 +33,7 @@ def _inflow(shape: Shape, links: Floats, u: Floats, p: int) -> Any:
 
 
 @kernel
-def relax(shape: Shape, links: Floats, b: Floats, u: Floats, halves: int, r: Floats) -> None:
+def relax(shape: ArrayShape, links: Floats, b: Floats, u: Floats, halves: int, r: Floats) -> None:
     """Half sweeps of red-black Gauss-Seidel, and then the residual unless `r` is empty.
 
     Each follows one plane behind the last, so that memory is crossed once.
@@ -63,7 +63,9 @@ def relax(shape: Shape, links: Floats, b: Floats, u: Floats, halves: int, r: Flo
 
 
 @kernel
-def along(table: Table, inner: int, source: Floats, target: Floats, mode: int, outer: int) -> None:
+def along(
+    table: SparseRows, inner: int, source: Floats, target: Floats, mode: int, outer: int
+) -> None:
     """Apply a matrix to the middle axis of (outer, any, inner). SERIES takes reciprocals."""
     starts, columns, values = table
     rows, block = len(starts) - 1, len(source) // outer
@@ -79,7 +81,7 @@ def along(table: Table, inner: int, source: Floats, target: Floats, mode: int, o
 
 
 @kernel
-def blend(shape: Shape, links: Floats, first: Floats, second: Floats, u: Floats) -> None:
+def blend(shape: ArrayShape, links: Floats, first: Floats, second: Floats, u: Floats) -> None:
     """In 2D, add the two axes' values, each weighted by the square of that axis's coupling."""
     width, offset = shape[2], len(u)
     for i in range(1, shape[0] - 1):
@@ -92,7 +94,9 @@ def blend(shape: Shape, links: Floats, first: Floats, second: Floats, u: Floats)
 
 
 @kernel
-def residual(shape: Shape, links: Floats, loads: Floats, u: Floats, r: Floats, out: Floats) -> None:
+def residual(
+    shape: ArrayShape, links: Floats, loads: Floats, u: Floats, r: Floats, out: Floats
+) -> None:
     """`out[0]` gets its square norm."""
     margin, total = int(shape[1] > 1), zero(out)
     for i in range(1, shape[0] - 1):
@@ -107,7 +111,7 @@ def residual(shape: Shape, links: Floats, loads: Floats, u: Floats, r: Floats, o
 
 @kernel
 def search(
-    shape: Shape, links: Floats, z: Floats, p: Floats, q: Floats, r: Floats, out: Floats
+    shape: ArrayShape, links: Floats, z: Floats, p: Floats, q: Floats, r: Floats, out: Floats
 ) -> None:
     """Turn p to z less its part along the old p, with q = A p. `out` holds 1/(p·q), and gets p·q
     and p·r."""

@@ -10,11 +10,11 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from matern_mlmc.arrays import Floats
-from matern_mlmc.estimators.result import LevelResult, Result
-from matern_mlmc.estimators.tolerance import quantile
-from matern_mlmc.estimators.trends import fit_decay
-from matern_mlmc.text import printable
+from matern_mlmc.estimators.core.rates import fit_decay
+from matern_mlmc.estimators.core.tolerance import quantile
+from matern_mlmc.results.result import LevelResult, Result
+from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.text import printable
 
 _MOST = 6  # quantities in one chart
 _FITTED = 3  # the finest differences

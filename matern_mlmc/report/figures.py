@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.estimators.maps import Maps
-from matern_mlmc.paraview import widest_axes
+from matern_mlmc.results.maps import Maps
+from matern_mlmc.support.arrays import Floats, Ints
+from matern_mlmc.support.paraview import widest_axes
 
 _COLOURS = "viridis", "magma"
 _CUTS = {  # by how many corners of a tetrahedron lie under a plane: its triangles' edges

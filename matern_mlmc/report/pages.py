@@ -10,15 +10,15 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from matern_mlmc.errors import InputError, about
-from matern_mlmc.estimators.empirical import Empirical, Part
-from matern_mlmc.estimators.result import Result
-from matern_mlmc.estimators.statistics import PROBES
-from matern_mlmc.estimators.summary import curve_of
-from matern_mlmc.files import replacing, require_writable
+from matern_mlmc.estimators.core.summary import curve_of
+from matern_mlmc.estimators.statistics.empirical import Empirical, Part
+from matern_mlmc.estimators.statistics.kinds import PROBES
 from matern_mlmc.report import charts
 from matern_mlmc.report.figures import maps_figure
+from matern_mlmc.results.result import Result, result_from_json
 from matern_mlmc.runtime.blocks import Term
-from matern_mlmc.runtime.samples import Samples
+from matern_mlmc.runtime.samples import Samples, last_run
+from matern_mlmc.support.files import replacing, require_writable
 
 _FILES = "maps.png", "maps.vtu", "distributions.png", "indices.png"
 _STYLE = {"font.size": 11, "text.parse_math": False, "text.usetex": False}  # names stay text
@@ -82,9 +82,9 @@ def _load(path: Path) -> Result:
     if not is_store:
         return Result.load(path)
     samples = Samples(path)
-    text, stream = samples._last_run()
+    text, stream = last_run(samples)
     with about(str(path)):
-        result = Result._from_json(text)
+        result = result_from_json(text)
     if result.method == "unbiased":  # its weights are not in the store
         return result
     # The samples give the distribution of every quantity, though not its error.

@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.live import Live
 from rich.text import Text
 
-from matern_mlmc.estimators.result import Progress, Result
-from matern_mlmc.text import duration, figure, printable, table, to_accuracy
+from matern_mlmc.results.result import Progress, Result
+from matern_mlmc.support.text import duration, figure, printable, table, to_accuracy
 
 _LOG_EVERY = 30.0  # seconds, where there is no terminal
 

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, number, sequence
-from matern_mlmc.estimators.limits import Limits
-from matern_mlmc.nodal import nodal
-from matern_mlmc.paraview import require_vtu, write_vtu
+from matern_mlmc.estimators.core.limits import Limits
+from matern_mlmc.sampling.built_model import engine_of
 from matern_mlmc.sampling.draws import RandomDraws
 from matern_mlmc.sampling.model import Index, Model, hints_of
+from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.paraview import require_vtu, write_vtu
 
 _DEFAULT_LEVEL = 2
 
@@ -29,7 +29,9 @@ def write_fields(
 
     Several `levels` get the same realisations, each in a file with the level in its name.
     """
-    source, hints, draws = nodal(model), hints_of(model), RandomDraws(samples, seed)
+    if (source := engine_of(model)) is None:
+        raise InputError("writing fields needs a Diffusion, a GridDiffusion or a FormModel")
+    hints, draws = hints_of(model), RandomDraws(samples, seed)
     limits = Limits.of(hints, {}, source.directions)
     asked = (
         [min(_DEFAULT_LEVEL, limits.max_level)] if levels is None else sequence("levels", levels)
@@ -43,13 +45,13 @@ def write_fields(
     require_vtu(path := Path(path))
     names = ("x".join(map(str, x[:1] if len({*x}) == 1 else x)) for x in indices)
     paths = [path.with_stem(f"{path.stem}-{x}") for x in names] if len(indices) > 1 else [path]
-    chunks = zip(*source._fields(indices, draws), strict=True)
+    chunks = zip(*source.equations.pictures(indices, draws), strict=True)
     for file, index, fields in zip(paths, indices, chunks, strict=True):
-        values, mesh = dict[str, Floats](), source._mesh(index)
+        values, mesh = dict[str, Floats](), source.mesh(index)
         for sample, z in enumerate(np.concatenate(fields)):
             suffix = f"_{sample}" * (samples > 1)
             values |= {f"Z{suffix}": z, f"conductivity{suffix}": np.exp(z)}
-        places = ({}, values) if source._field_jumps else (values, {})
+        places = ({}, values) if source.field_jumps else (values, {})
         write_vtu(file, mesh.frame.in_space(mesh.points), mesh.cells, *places)
     return paths
 

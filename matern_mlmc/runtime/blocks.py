@@ -8,7 +8,7 @@ from matern_mlmc.errors import SampleError
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.sampling.schemes import Independent, Scheme
-from matern_mlmc.text import index_text
+from matern_mlmc.support.text import index_text
 
 _DIGITS = 6  # of a level that is not whole
 

@@ -4,8 +4,8 @@ from collections import Counter, defaultdict
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.support.arrays import Floats
 
 
 class Collected:

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from matern_mlmc.child import Died, dumps
 from matern_mlmc.errors import InputError
 from matern_mlmc.runtime import jobs
 from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.executors import InProcess, Slot
 from matern_mlmc.sampling.model import Model, hints_of
+from matern_mlmc.support.child import Died, dumps
 
 log = logging.getLogger(__name__)
 

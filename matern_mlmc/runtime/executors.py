@@ -7,10 +7,10 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any
 
-from matern_mlmc.child import Child
 from matern_mlmc.errors import InputError
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.resources import usable_cores
+from matern_mlmc.support.child import Child
 
 
 class InProcess(Executor):

@@ -12,14 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
 from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.dispatch import Backlog, Dispatcher
 from matern_mlmc.runtime.store import Store
 from matern_mlmc.sampling.model import Model, directions_of, hints_of
-from matern_mlmc.signature import signature
-from matern_mlmc.text import duration
+from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.signature import signature
+from matern_mlmc.support.text import duration
 
 log = logging.getLogger(__name__)
 

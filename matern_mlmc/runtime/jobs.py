@@ -11,13 +11,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, SampleError
 from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.replicates import Replicates, replicates_of
 from matern_mlmc.sampling.model import Index, Model, hints_of
 from matern_mlmc.sampling.schemes import Shifted
+from matern_mlmc.support.arrays import Floats
 
 
 @dataclass(frozen=True)

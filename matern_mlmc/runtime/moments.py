@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
+from matern_mlmc.support.arrays import Floats
 
 
 @dataclass(frozen=True)

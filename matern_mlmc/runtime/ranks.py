@@ -17,10 +17,10 @@ from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
-from matern_mlmc import launcher
-from matern_mlmc.child import attempt, unpack
 from matern_mlmc.errors import SetupError
 from matern_mlmc.runtime.resources import usable_bytes
+from matern_mlmc.support import launcher
+from matern_mlmc.support.child import attempt, unpack
 
 _TAG = 28_657  # of all our messages on COMM_WORLD
 _HELLO, _CALL, _ANSWER, _END, _GONE = range(5)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.sampling.schemes import Antithetic, Scheme, Shifted
+from matern_mlmc.support.arrays import Floats
 
 
 @dataclass(frozen=True)

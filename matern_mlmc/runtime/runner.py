@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, integer, number
 from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.collected import Collected
@@ -21,6 +20,7 @@ from matern_mlmc.runtime.resources import usable_bytes
 from matern_mlmc.runtime.store import Store
 from matern_mlmc.sampling.model import Index, Model, directions_of, hints_of
 from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme, Shifted
+from matern_mlmc.support.arrays import Floats
 
 _HEAVY_TAIL = 10  # the kurtosis from which a tail counts as that, and from twice this fully
 WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes

@@ -12,10 +12,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
-from matern_mlmc.runtime.store import connect, decode, facts_of
-from matern_mlmc.text import printable
+from matern_mlmc.runtime.store import block_values, connect, facts_of
+from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.text import printable
 
 type Levels = tuple[Any, ...]  # of a term: numbers, or for several directions tuples of them
 
@@ -37,17 +37,6 @@ class Samples:
         self._keys = sorted((stream, int(s), json.loads(i), n) for stream, s, i, n in keys)
         self.streams = sorted({key[0] for key in self._keys})
         self.seeds = sorted({key[1] for key in self._keys})
-
-    def _last_run(self) -> tuple[str, str]:
-        """Its result as JSON, and its stream."""
-        with self._open() as connection:
-            row = connection.execute("SELECT json FROM facts WHERE name = 'result'").fetchone()
-            if row is None:
-                raise InputError(
-                    f"the store {self._path} has no result yet. Run its problem again to resume, "
-                    "with --max-seconds for a result soon"
-                )
-            return row[0], facts_of(connection)["stream"]
 
     def arrays(self, seed: int | None = None, stream: str | None = None) -> dict[Levels, Floats]:
         """Arrays (samples, levels, quantities) by their levels, such as (0,) and (1, 0).
@@ -87,7 +76,7 @@ class Samples:
                     "WHERE stream = ? AND seed = ? AND indices = ? AND number = ?",
                     (stream, str(seed), json.dumps(indices), number),
                 ).fetchall()
-                if (values := decode(data, crc, samples, len(indices))) is None:
+                if (values := block_values(data, crc, samples, len(indices))) is None:
                     raise InputError(
                         f"block {number} of {indices} in {self._path} is damaged; "
                         "running the problem again replaces it"
@@ -101,6 +90,18 @@ class Samples:
                 yield connection
             except sqlite3.Error as error:
                 raise InputError(f"cannot read the store {self._path}: {error}") from None
+
+
+def last_run(samples: Samples) -> tuple[str, str]:
+    """Return the result of a store's last run as JSON, and the name of that run's stream."""
+    with samples._open() as connection:
+        row = connection.execute("SELECT json FROM facts WHERE name = 'result'").fetchone()
+        if row is None:
+            raise InputError(
+                f"the store {samples._path} has no result yet. Run its problem again to resume, "
+                "with --max-seconds for a result soon"
+            )
+        return row[0], facts_of(connection)["stream"]
 
 
 def _levels(indices: Sequence[Any]) -> Levels:

@@ -7,7 +7,6 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any, TypedDict
 
-from matern_mlmc.child import attempt, pack_error, unpack
 from matern_mlmc.errors import InputError, SetupError, integer, number
 from matern_mlmc.runtime import identity, jobs
 from matern_mlmc.runtime.blocks import Block, Term
@@ -18,6 +17,7 @@ from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.store import Store
 from matern_mlmc.sampling.model import Model, directions_of
 from matern_mlmc.sampling.schemes import SMALLEST_BLOCK, Independent
+from matern_mlmc.support.child import attempt, pack_error, unpack
 
 
 class RunOptions(TypedDict, total=False):

@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, SetupError
 from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.jobs import Outcome, outcome_of
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.sampling.schemes import Scheme
+from matern_mlmc.support.arrays import Floats
 
 log = logging.getLogger(__name__)
 
@@ -73,7 +73,7 @@ def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
     return connection
 
 
-def decode(data: bytes, crc: int, samples: int, indices: int) -> Floats | None:
+def block_values(data: bytes, crc: int, samples: int, indices: int) -> Floats | None:
     """None if the data is damaged."""
     if zlib.crc32(data) != crc:
         return None
@@ -150,7 +150,7 @@ class Store:
             json.dumps(term.indices),
             number,
         ):
-            if (values := decode(data, crc, samples, len(term.indices))) is not None:
+            if (values := block_values(data, crc, samples, len(term.indices))) is not None:
                 return values, seconds
         return None
 

@@ -1,72 +1,100 @@
-"""What the package's own models share: each is built from a recipe, and sets up levels later."""
+"""The outside of the package's own models, which workers build again from a recipe."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError
 from matern_mlmc.sampling.draws import Draws, RandomDraws
-from matern_mlmc.sampling.model import Index
-from matern_mlmc.signature import Signed, signature
+from matern_mlmc.sampling.model import FullHints, Index, Model
+from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.signature import Signed, signature
 
 _SAME = 1e-9  # of a value: one solver gives two set-ups of one level more alike than this
 
 
-class BuiltModel(Signed, ABC):
-    """A worker gets the recipe and a subclass's own attributes, and sets up its own levels."""
+class Engine(Model, Protocol):
+    """The inside of a built model, which holds all that is set up and is never pickled."""
+
+    hints: FullHints
+    is_revised: bool
+
+
+class BuiltModel(Signed):
+    """A worker gets the recipe and a subclass's own attributes, and sets up its own levels.
+
+    Args:
+        build: makes the engine. Its first argument is a check to call before each new level is set
+            up, its second says whether the recipe is free of the user's code, and the rest are the
+            `recipe`.
+    """
 
     directions: int
 
-    def _build_from(self, *recipe: Any) -> None:
-        before = set(vars(self))
-        self._recipe, self._built = recipe, set[str]()
-        self._signature = signature(recipe)
-        self._is_plain = self._signature.is_plain and signature(type(self)).is_plain
-        self._build(*recipe)
-        self._built = set(vars(self)) - before
+    def __init__(self, build: Callable[..., Engine], *recipe: Any) -> None:
+        self._built_state = _State(build, recipe)
+        self.hints, self.directions = (
+            self._built_state.engine.hints,
+            self._built_state.engine.directions,
+        )
 
-    @abstractmethod
-    def _build(self, *recipe: Any) -> None:
-        """Set up all that does not wait for a level to be asked for."""
+    def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        """Return the quantities as an array (samples, indices, quantities). See `Model`."""
+        return self._built_state.engine.evaluate(indices, draws)
 
-    @abstractmethod
-    def _values(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        """As `evaluate`, which a subclass may override."""
+    def work(self, indices: Sequence[Index]) -> float:
+        """Return the cost of one sample at these indices, in a unit of the model's own."""
+        return self._built_state.engine.work(indices)
 
-    def _made_of(self) -> tuple[dict[str, Any], tuple[Any, ...]]:
-        return {name: x for name, x in vars(self).items() if name not in self._built}, self._recipe
+    def __made_of__(self) -> tuple[dict[str, Any], tuple[Any, ...]]:
+        built = {"hints", "directions", "_built_state"}
+        return {
+            name: x for name, x in vars(self).items() if name not in built
+        }, self._built_state.recipe
+
+    def __is_revised__(self) -> bool:
+        return self._built_state.engine.is_revised
 
     def __getstate__(self) -> object:
-        self._require_unchanged()
-        return self._made_of()
+        self._built_state.require_unchanged()
+        return self._built_state.build, *self.__made_of__()
 
-    def __setstate__(self, state: tuple[Mapping[str, Any], tuple[Any, ...]]) -> None:
-        vars(self).update(state[0])
-        self._build_from(*state[1])
+    def __setstate__(self, state: tuple[Any, Mapping[str, Any], tuple[Any, ...]]) -> None:
+        build, attributes, recipe = state
+        vars(self).update(attributes)
+        BuiltModel.__init__(self, build, *recipe)
 
-    def _require_unchanged(self) -> None:
+
+def engine_of(model: object) -> Any:
+    """Return the inside of one of the package's own models, or None for any other model."""
+    return model._built_state.engine if isinstance(model, BuiltModel) else None
+
+
+class _State:
+    def __init__(self, build: Callable[..., Engine], recipe: tuple[Any, ...]) -> None:
+        self.build, self.recipe, self._signature = build, recipe, signature(recipe)
+        self.engine = build(self.require_unchanged, self._signature.is_plain, *recipe)
+
+    def require_unchanged(self) -> None:
         """Each new level calls the user's functions, whose variables may have changed meanwhile.
 
         If that seems so, level 0 is built again to see whether it matters.
         """
-        if self._signature.is_plain or not self._built:
+        if self._signature.is_plain:
             return
-        now = signature(self._recipe)
+        now = signature(self.recipe)
         if now.digest is None or now.digest != self._signature.digest:
-            twin = object.__new__(type(self))
-            BuiltModel.__setstate__(twin, self._made_of())
-            coarsest = [(0,) * self.directions]
-            ours, again, theirs = (x._values(coarsest, RandomDraws(2)) for x in (self, self, twin))
+            engines = self.engine, self.engine, _State(self.build, self.recipe).engine
+            coarsest = [(0,) * self.engine.directions]
+            ours, again, theirs = (each.evaluate(coarsest, RandomDraws(2)) for each in engines)
             if _alike(ours, again) and not _alike(ours, theirs):
                 raise InputError(
                     "a function of the model gives other values than when the model was made, so "
                     "its levels would be of different problems. Make a new model after each "
                     "change, or bind the value, as in: lambda x, rate=rate: ..."
                 )
-            self._signature = signature(self._recipe)
+            self._signature = signature(self.recipe)
 
 
 def _alike(ours: Floats, theirs: Floats) -> bool:

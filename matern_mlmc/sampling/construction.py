@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from matern_mlmc.arrays import Floats, Ints
+from matern_mlmc.support.arrays import Floats, Ints
 
 _SMALLEST_RULE = 4  # the exponent of the fewest points that the lattice should be good for
 _ORDERS = 6

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import FullHints, Index, Model, directions_of, hints_of
+from matern_mlmc.support.arrays import Floats
 
 
 def with_levels(source: Model | LevelFunction) -> Model:

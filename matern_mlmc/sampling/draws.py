@@ -5,16 +5,14 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import integer
+from matern_mlmc.support.arrays import Floats
 
 
 class Draws(ABC):
     """Random inputs for `samples` samples. Each call gives new ones, the important first."""
 
     samples: int
-    # If these draws come from a point set: pseudo-random ones, for inputs that matter little.
-    _remainder: "Draws | None" = None
 
     @abstractmethod
     def normal(self, count: int) -> Floats:
@@ -29,6 +27,16 @@ class Draws(ABC):
         whole = self.normal(count)
         for start in range(0, self.samples, samples):
             yield whole[start : start + samples]
+
+
+class PointDraws(Draws):
+    """Draws from a point set, whose first dimensions are the most evenly spread.
+
+    Attributes:
+        remainder: pseudo-random draws for the same samples, to spend on inputs that matter little.
+    """
+
+    remainder: Draws
 
 
 class RandomDraws(Draws):

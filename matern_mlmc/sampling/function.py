@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import InputError, copied
 from matern_mlmc.sampling.draws import Draws, shared_draws
 from matern_mlmc.sampling.model import Hints, Index, Model
+from matern_mlmc.support.arrays import Floats
 
 type LevelFunction = Callable[[Any, Draws], ArrayLike]
 

@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import integer
 from matern_mlmc.sampling.draws import Draws
-from matern_mlmc.signature import Signed
+from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.signature import Signed
 
 # A resolution: one level for each direction. Levels are whole unless `Hints.attainable` says more.
 type Index = tuple[Any, ...]
@@ -79,7 +79,7 @@ class FullHints(Hints, Signed):
     # What the field's truncation at an index may change of a quantity, as a share of it.
     truncation: Callable[[Index], float] = lambda index: 0.0
 
-    def _made_of(self) -> object:
+    def __made_of__(self) -> object:
         return self.description
 
 

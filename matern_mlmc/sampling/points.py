@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from matern_mlmc import cache
-from matern_mlmc.decoding import decode
 from matern_mlmc.errors import InputError, SetupError, about, integer, sequence, vector
+from matern_mlmc.support import cache
+from matern_mlmc.support.decoding import decode
 
 BITS = 52  # of a coordinate, which is held as an integer
 _MAX_FILE_BYTES = 1 << 24
@@ -46,6 +46,16 @@ class PointSet(ABC):
     @abstractmethod
     def _randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
         """Independent copies, in which each point is uniform on the cube."""
+
+
+def store_name(points: PointSet) -> str:
+    """Return the name by which a store tells this point set from all others."""
+    return points._name
+
+
+def random_copies(points: PointSet, count: int, rng: np.random.Generator) -> Randomised:
+    """Return independent copies of a point set, in each of which every point is uniform."""
+    return points._randomised(count, rng)
 
 
 @dataclass(frozen=True)
@@ -114,7 +124,7 @@ class Lattice(PointSet):
         product = np.array(vector("weights", weights, above=0))
         orders = None if order_weights is None else vector("order_weights", order_weights, above=0)
         key = cache.digest(product, orders, points)
-        entry = cache.cached(
+        entry = cache.cached_arrays(
             "lattice", key, lambda: {"z": component_by_component(product, orders, points)}
         )
         return cls(entry["z"].tolist(), points)
@@ -250,7 +260,7 @@ def _sobol_column(dimensions: int, bit: int) -> Digits:
         engine = qmc.Sobol(dimensions, scramble=False).fast_forward((2 << bit) - 1)
         return {"column": np.ldexp(engine.random(1)[0], BITS).astype(np.uint64)}
 
-    return cache.cached("sobol", cache.digest(dimensions, bit, BITS), make)["column"]
+    return cache.cached_arrays("sobol", cache.digest(dimensions, bit, BITS), make)["column"]
 
 
 def power_of_two_above(count: float) -> int:

@@ -6,10 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats
 from matern_mlmc.errors import integer
-from matern_mlmc.sampling.draws import Draws, RandomDraws
-from matern_mlmc.sampling.points import BITS, PointSet, Randomised, power_of_two_above
+from matern_mlmc.sampling.draws import Draws, PointDraws, RandomDraws
+from matern_mlmc.sampling.points import (
+    BITS,
+    PointSet,
+    Randomised,
+    power_of_two_above,
+    random_copies,
+    store_name,
+)
+from matern_mlmc.support.arrays import Floats
 
 SMALLEST_BLOCK = 8
 LARGEST_BLOCK = 1 << 14
@@ -69,7 +76,7 @@ class Shifted(Independent):
 
     @property
     def name(self) -> str:
-        return f"{self.points._name}-{self.shifts}"
+        return f"{store_name(self.points)}-{self.shifts}"
 
     @property
     def capacity(self) -> int:
@@ -103,7 +110,7 @@ type Scheme = Independent
 @functools.lru_cache(maxsize=64)
 def _copies(scheme: Shifted, seed: int, key: tuple[int, ...]) -> Randomised:
     stream = np.random.SeedSequence(seed, spawn_key=(*key, 0, 3))
-    return scheme.points._randomised(scheme.shifts, np.random.default_rng(stream))
+    return random_copies(scheme.points, scheme.shifts, np.random.default_rng(stream))
 
 
 class _Mirrored(Draws):
@@ -124,10 +131,8 @@ class _Mirrored(Draws):
             yield from np.split(pairs, 2) if samples == 1 else [pairs]
 
 
-class _FromPoints(Draws):
+class _FromPoints(PointDraws):
     """Each call takes the point set's next dimensions, and past the last, pseudo-random ones."""
-
-    _remainder: Draws
 
     def __init__(
         self,
@@ -139,7 +144,7 @@ class _FromPoints(Draws):
     ) -> None:
         self._coordinates, self._points, self._copies = coordinates, points, copies
         self._used, self._dimension = 0, left
-        self.samples, self._remainder = len(points), rest
+        self.samples, self.remainder = len(points), rest
 
     def normal(self, count: int) -> Floats:
         (whole,) = self.normal_chunks(count, self.samples)
@@ -147,7 +152,7 @@ class _FromPoints(Draws):
 
     def uniform(self, count: int) -> Floats:
         values = self._uniform(slice(None), self._take(count))
-        return np.hstack([values, self._remainder.uniform(count - values.shape[1])])
+        return np.hstack([values, self.remainder.uniform(count - values.shape[1])])
 
     def normal_chunks(self, count: int, samples: int) -> Iterator[Floats]:
         from scipy.special import ndtri  # most of a worker's start, which Monte Carlo can spare
@@ -156,7 +161,7 @@ class _FromPoints(Draws):
         spare = count - (dimensions.stop - dimensions.start)
         chunks = zip(
             range(0, self.samples, samples),
-            self._remainder.normal_chunks(spare, samples),
+            self.remainder.normal_chunks(spare, samples),
             strict=True,
         )
         return (

@@ -7,8 +7,8 @@ negative. Only signs decide how a simplex is split, so its pieces tile it whatev
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import kernel
+from matern_mlmc.support.arrays import Floats, Ints
 
 # A value this close to zero is zero: the vertex lies on the plane.
 ON_PLANE = 1e-14

@@ -12,11 +12,11 @@ from typing import Protocol
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import LANES, empty, kernel, load, store, zero
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.supermesh.intersections import intersect
 from matern_mlmc.supermesh.overlay import overlay
+from matern_mlmc.support.arrays import Floats, Ints
 
 _PATCH_ROWS = 40  # a patch this large ends with its coarse cell
 _MAX_PATCH_ROWS = 96  # and this large, at once, unless local matrices are nearly as large

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # which loads scipy.spatial only if it is used
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.batched.lanes import kernel
 from matern_mlmc.geometry.mesh import Mesh, stars
 from matern_mlmc.supermesh.clipping import ON_PLANE, clip, fraction, workspace
+from matern_mlmc.support.arrays import Floats, Ints
 
 _CHUNK = 1 << 15  # intersections held at once
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.supermesh.clipping import clip_all
 from matern_mlmc.supermesh.intersections import intersect
+from matern_mlmc.support.arrays import Floats, Ints
 
 
 class Pieces(NamedTuple):

@@ -7,7 +7,7 @@ import json
 from dataclasses import dataclass
 from pathlib import Path
 
-import matern_mlmc.libraries
+import matern_mlmc.support.libraries
 
 import numpy as np
 import ufl

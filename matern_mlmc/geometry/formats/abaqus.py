@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from matern_mlmc.decoding import decode
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.elements import Contents, Elements, rows_of
+from matern_mlmc.support.decoding import decode
 
 _SOLIDS = {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"}
 _SOLIDS |= dict.fromkeys([8, 20, 27], "hexahedron")

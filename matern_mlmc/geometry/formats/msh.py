@@ -12,11 +12,11 @@ from pathlib import Path
 import gmsh
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
-from matern_mlmc.decoding import decode
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.elements import SHAPES, Contents, Elements, rows_of
 from matern_mlmc.geometry.gmsh_sources import groups_of
+from matern_mlmc.support.arrays import Floats, Ints
+from matern_mlmc.support.decoding import decode
 
 _FAMILIES = {"Point": "vertex", "Quadrilateral": "quad", "Tetrahedron": "tetra", "Prism": "wedge"}
 _FIRST_LOOK = 64  # records that are compared at once, to find how many are alike

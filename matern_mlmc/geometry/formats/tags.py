@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matern_mlmc.arrays import Ints
 from matern_mlmc.geometry.elements import SHAPES, Elements, GroupKey
+from matern_mlmc.support.arrays import Ints
 
 _GMSH_TAGS = ["gmsh:physical", "CellEntityIds"]  # where physical groups usually are
 _MATERIALS = "MaterialIDs"  # OpenGeoSys's regions
@@ -14,7 +14,7 @@ _MAX_GROUPS = 256  # an array with more values holds data, not groups
 
 
 @dataclass(frozen=True)
-class Block:
+class CellBlock:
     """Cells of one shape, and the place of each among all the cells of its file."""
 
     shape: str
@@ -23,7 +23,7 @@ class Block:
 
 
 def tagged(
-    blocks: Sequence[Block],
+    blocks: Sequence[CellBlock],
     arrays: Mapping[str, np.ndarray],
     names: Mapping[tuple[int, int], str] | None = None,
 ) -> Iterator[Elements]:

@@ -14,10 +14,10 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from matern_mlmc.arrays import Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.elements import SHAPES, Contents
-from matern_mlmc.geometry.formats.tags import Block, tagged
+from matern_mlmc.geometry.formats.tags import CellBlock, tagged
+from matern_mlmc.support.arrays import Ints
 
 _TYPES = {  # VTK's numbers: the linear cell, and then those of higher order
     "vertex": [1],
@@ -43,7 +43,7 @@ def read(path: Path) -> Contents:
     if not pieces:
         raise InputError("it holds no unstructured grid")
     pieces = [piece for piece in pieces if int(piece.attrib["NumberOfCells"])]
-    points, blocks, arrays = np.empty((0, 3)), list[Block](), dict[str, list[np.ndarray]]()
+    points, blocks, arrays = np.empty((0, 3)), list[CellBlock](), dict[str, list[np.ndarray]]()
     for piece in pieces:
         cells = {x.get("Name"): file.array(x).astype(np.int64) for x in piece.findall("Cells/*")}
         before = sum(len(block.nodes) for block in blocks)
@@ -63,7 +63,7 @@ def read(path: Path) -> Contents:
     return points, [*tagged(blocks, joined, names)]
 
 
-def _blocks(nodes: Ints, ends: Ints, kinds: Ints, before: int) -> list[Block]:
+def _blocks(nodes: Ints, ends: Ints, kinds: Ints, before: int) -> list[CellBlock]:
     counts, blocks = np.diff(ends, prepend=0), []
     for first in np.sort(np.unique([kinds, counts], axis=1, return_index=True)[1]):
         kind, count = int(kinds[first]), int(counts[first])
@@ -75,7 +75,7 @@ def _blocks(nodes: Ints, ends: Ints, kinds: Ints, before: int) -> list[Block]:
         places = np.flatnonzero((kinds == kind) & (counts == count))
         order = np.array([0, 1, 3, 2, 4, 5, 7, 6]) if kind in (_PIXEL, _VOXEL) else np.arange(count)
         cells = nodes[ends[places, None] - count + order[:count]]
-        blocks.append(Block(shape, cells, before + places))
+        blocks.append(CellBlock(shape, cells, before + places))
     return blocks
 
 

@@ -7,10 +7,10 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from matern_mlmc.arrays import Floats, Ints
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.elements import SHAPES, Contents, Elements
-from matern_mlmc.geometry.formats.tags import Block, tagged
+from matern_mlmc.geometry.formats.tags import CellBlock, tagged
+from matern_mlmc.support.arrays import Floats, Ints
 
 _SHAPES = {"polyvertex": "vertex", "polyline": "line", "edge": "line", "tri": "triangle"}
 _SHAPES |= {"quadrilateral": "quad", "tetrahedron": "tetra", "tet": "tetra", "hex": "hexahedron"}
@@ -93,11 +93,11 @@ class _File:
         elif (shape := _SHAPES.get(family, family)) in SHAPES:
             width = int(count or topology.get("NodesPerElement") or SHAPES[shape][1])
             cells = numbers if numbers.ndim == 2 else numbers.reshape(-1, width)
-            blocks = [Block(shape, cells, np.arange(len(cells)))]
+            blocks = [CellBlock(shape, cells, np.arange(len(cells)))]
         else:
             raise InputError(f"it has cells of the type {kind}, which is not supported")
         shift = first_node - int(topology.get("BaseOffset", 0))
-        blocks = [Block(block.shape, block.nodes + shift, block.places) for block in blocks]
+        blocks = [CellBlock(block.shape, block.nodes + shift, block.places) for block in blocks]
         attributes = grid.findall("Attribute[@Center='Cell']")
         arrays = {each.get("Name", ""): self._data(each[0]) for each in attributes}
         names = {}
@@ -156,7 +156,7 @@ def _as_declared(values: np.ndarray, item: Element) -> np.ndarray:
     return values.reshape(shape[1:] if len(shape) > 2 and shape[0] == 1 else shape)
 
 
-def _mixed(numbers: Ints) -> list[Block]:
+def _mixed(numbers: Ints) -> list[CellBlock]:
     listed, start, place = numbers.tolist(), 0, 0
     found: dict[tuple[str, int], list[tuple[int, int]]] = {}
     while start < len(listed):
@@ -172,6 +172,6 @@ def _mixed(numbers: Ints) -> list[Block]:
         start, place = start + count, place + 1
     tables = {key: np.array(rows) for key, rows in found.items()}
     return [
-        Block(shape, numbers[table[:, :1] + np.arange(count)], table[:, 1])
+        CellBlock(shape, numbers[table[:, :1] + np.arange(count)], table[:, 1])
         for (shape, count), table in tables.items()
     ]

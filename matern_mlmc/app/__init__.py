@@ -1,0 +1,1 @@
+"""The `matern-mlmc` command, and the problem files that it reads."""

@@ -1,0 +1,336 @@
+"""The command `matern-mlmc`. Heavy imports wait until a command runs, so that help is quick."""
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import math
+import os
+import signal
+import sys
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, TextIO
+
+from matern_mlmc.errors import InputError, SampleError, SetupError, about
+from matern_mlmc.support.launcher import launched_ranks
+from matern_mlmc.support.text import index_text, printable, table
+
+REACHED, BROKEN_SETUP, BAD_INPUT, NOT_REACHED = 0, 1, 2, 3
+_METHODS = "mlmc, mlqmc, cmlmc, mimc, miqmc, unbiased, mc or qmc"
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        if launched_ranks() > 1 and _served():
+            return REACHED  # rank 0's status is the run's
+        options = _parser().parse_args(arguments)
+        return options.command(options)
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT)
+    except (SetupError, OSError) as error:
+        return _fail(str(error), BROKEN_SETUP)
+    except (SampleError, MemoryError, KeyboardInterrupt) as error:
+        return _fail(_cause(error), NOT_REACHED)
+
+
+def _served() -> bool:
+    """On ranks other than 0: work for that one until it leaves."""
+    from matern_mlmc.runtime.ranks import world
+
+    if not ((ranks := world()) and ranks.rank):
+        return False
+    os.dup2(2, 1)
+    for each in (signal.SIGINT, signal.SIGTERM):  # rank 0 hears them too, and ends the run
+        signal.signal(each, signal.SIG_IGN)
+    while ranks.serve() is not None:
+        pass
+    return True
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="matern-mlmc",
+        description="Expected values, with error bars, for flow through uncertain media.",
+        epilog="Exit status: 0 done, 1 broken installation, 2 bad input, 3 tolerance not reached.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, function: object, summary: str) -> argparse.ArgumentParser:
+        each = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        each.set_defaults(command=function)
+        return each
+
+    new = command("new", _new, "write a commented problem file that runs as it is")
+    new.add_argument("file", nargs="?", default="problem.toml", help="default: problem.toml")
+    run = command("run", _run, "estimate a problem's quantities to its tolerance")
+    check = command("check", _check, "show how the levels converge, and whether they telescope")
+    plan = command("plan", _plan, "forecast a run's levels, samples, time and memory")
+    for each in (run, check, plan):
+        each.add_argument("file", help="a problem file")
+        each.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
+        each.add_argument("--json", action="store_true", help="print one JSON object")
+        each.add_argument("--workers", type=int, metavar="N", help="default: the usable cores")
+    for each in (run, check):
+        each.add_argument("--store", metavar="PATH", help="keep samples here, and resume from them")
+    run.add_argument("--max-seconds", type=float, metavar="S", help="overrides the file's")
+    run.add_argument("--method", metavar="M", help=f"{_METHODS}; overrides the file's")
+    run.add_argument("--output", metavar="FILE", help="save the result as JSON, for `report`")
+    run.add_argument("--maps", action="store_true", help="also map the solution's mean and spread")
+    plan.add_argument("--method", metavar="M", help="mlmc or cmlmc; overrides the file's")
+    check.add_argument("--max-level", type=int, metavar="L", help="default: up to 4")
+    check.add_argument("--samples", type=int, metavar="N", help="on each level, at least")
+
+    report = command("report", _report, "draw a result's levels, distributions and maps")
+    report.add_argument("source", help="a saved result, or a store")
+    report.add_argument("--output", metavar="FOLDER", help="default: the source's name, + -report")
+    field = command("field", _field, "write realisations of the field for ParaView")
+    field.add_argument("file", help="a problem file")
+    field.add_argument("--levels", type=_index, nargs="+", metavar="L", help="coupled; default: 2")
+    field.add_argument("--samples", type=int, metavar="N", default=1, help="default: 1")
+    field.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
+    field.add_argument("--output", metavar="FILE", default="field.vtu", help="default: field.vtu")
+
+    export = command("export", _export, "write a store's samples as CSV")
+    export.add_argument("store")
+    export.add_argument("file", nargs="?", help="a new file; default: standard output")
+    replay = command("replay", _replay, "run a failed sample again, as its message says")
+    replay.add_argument("file", help="a problem file")
+    replay.add_argument("--levels", type=_index, nargs="+", metavar="L", required=True)
+    replay.add_argument("--block", type=int, metavar="B", required=True)
+    replay.add_argument("--sample", type=int, metavar="S", help="default: the whole block")
+    replay.add_argument("--method", metavar="M", help="overrides the file's")
+    replay.add_argument("--seed", type=int, metavar="N", help="overrides the file's")
+    return parser
+
+
+def _index(text: str) -> tuple[float, ...]:
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is no level, or index such as 2,1") from None
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from importlib.metadata import version
+
+        print(f"matern-mlmc {version('matern-mlmc')}")
+        parser.exit()
+
+
+def _new(options: argparse.Namespace) -> int:
+    import shlex
+
+    starter = Path(__file__).with_name("starter.toml").read_text(encoding="utf-8")
+    with _created(options.file) as file:
+        file.write(starter)
+    print(f"Wrote {options.file}. Next: matern-mlmc run {shlex.quote(options.file)}")
+    return REACHED
+
+
+def _run(options: argparse.Namespace) -> int:
+    from matern_mlmc.app.problem import Problem
+    from matern_mlmc.report.progress import Display
+
+    overrides = _overrides(options) | ({"maps": True} if options.maps else {})
+    if options.output is not None:
+        _require_output(options.output, [options.file, options.store])
+    with _working(), Display() as display:
+        problem = Problem.load(options.file)
+        try:
+            with about(options.file):
+                result = problem.run(options.method, progress=display, **overrides)
+        except (SampleError, SetupError, MemoryError, KeyboardInterrupt) as error:
+            if display.result is None:
+                raise
+            resume = " Run the same command again to resume." * bool(options.store)
+            resume *= isinstance(error, KeyboardInterrupt)
+            result = dataclasses.replace(
+                display.result, converged=False, reason=f"Stopped: {_cause(error)}.{resume}"
+            )
+    _print(result, options.json)
+    if options.output is not None:
+        result.save(options.output)
+    elif result.maps and not (options.json or options.store):
+        print("The maps are not kept: that takes --output FILE.", file=sys.stderr)
+    if options.json:  # people read this stream, and scripts the other
+        notes = [*(f"Warning: {w}" for w in result.warnings), *filter(None, [result.reason])]
+        sys.stderr.writelines(f"{printable(note)}\n" for note in notes)
+    return REACHED if result.converged else NOT_REACHED
+
+
+def _require_output(name: str, inputs: Sequence[str | None]) -> None:
+    from matern_mlmc.support.files import require_writable
+
+    require_writable(name)
+    if any(each and Path(each).resolve() == Path(name).resolve() for each in inputs):
+        raise InputError(f"{name} is the run's problem file or store; give the output another name")
+
+
+def _report(options: argparse.Namespace) -> int:
+    from matern_mlmc.report.pages import write_report
+
+    source = Path(options.source)
+    files = write_report(source, options.output or source.parent / f"{source.stem}-report")
+    _print("\n".join(f"Wrote {printable(str(file))}" for file in files), False)
+    return REACHED
+
+
+def _field(options: argparse.Namespace) -> int:
+    from matern_mlmc.app.problem import Problem
+    from matern_mlmc.report.realisations import write_fields
+    from matern_mlmc.support.paraview import require_vtu
+
+    require_vtu(options.output)
+    with _working():
+        problem = Problem.load(options.file)
+        seed = problem.options.get("seed", 0) if options.seed is None else options.seed
+        files = write_fields(
+            problem.model, options.output, options.levels, samples=options.samples, seed=seed
+        )
+    _print("\n".join(f"Wrote {printable(str(file))}" for file in files), False)
+    return REACHED
+
+
+def _check(options: argparse.Namespace) -> int:
+    from matern_mlmc.app.problem import Problem
+    from matern_mlmc.app.problem_file import take
+    from matern_mlmc.estimators.diagnostics import check
+    from matern_mlmc.report.progress import Display
+
+    with _working(), Display() as display:
+        problem = Problem.load(options.file)
+        report = check(
+            problem.model,
+            max_level=options.max_level,
+            samples=options.samples,
+            progress=display,
+            **take(dict(problem.options), ["seed", "max_memory"]) | _overrides(options),
+        )
+    _print(report, options.json)
+    return REACHED
+
+
+def _plan(options: argparse.Namespace) -> int:
+    from matern_mlmc.app.problem import Problem
+    from matern_mlmc.report.progress import Display
+
+    overrides = _overrides(options)
+    with _working(), Display() as display:
+        problem = Problem.load(options.file)
+        with about(options.file):
+            forecast = problem.plan(options.method, progress=display, **overrides)
+    _print(forecast, options.json)
+    return REACHED if forecast.reachable else NOT_REACHED
+
+
+def _export(options: argparse.Namespace) -> int:
+    from matern_mlmc.runtime.samples import Samples
+
+    samples = Samples(options.store)
+    with _created(options.file) if options.file else _output() as file:
+        samples.write_csv(file)
+    return REACHED
+
+
+def _replay(options: argparse.Namespace) -> int:
+    from matern_mlmc.app.problem import Problem, settings_of
+    from matern_mlmc.estimators.replay import replay
+    from matern_mlmc.sampling.model import hints_of
+
+    with _working():
+        problem = Problem.load(options.file)
+        method, place = settings_of(problem, options.method)
+        place |= {"block": options.block, "sample": options.sample, "method": method}
+        place |= {} if options.seed is None else {"seed": options.seed}
+        values = replay(problem.model, options.levels, **place)
+    rows = (
+        [str(sample), index_text(level), *map(repr, row)]
+        for sample, pair in enumerate(values.tolist(), start=options.sample or 0)
+        for level, row in zip(options.levels, pair, strict=True)
+    )
+    _print(table(["sample", "level", *(hints_of(problem.model).quantity_names or ())], rows), False)
+    return REACHED
+
+
+def _overrides(options: argparse.Namespace) -> dict[str, Any]:
+    given = {
+        key: getattr(options, key, None) for key in ("seed", "store", "max_seconds", "workers")
+    }
+    if launched_ranks() == 1:
+        given["workers"] = "auto" if options.workers is None else options.workers
+    elif options.workers is not None:
+        raise InputError("under mpiexec the ranks are the workers; omit --workers")
+    return {key: value for key, value in given.items() if value is not None}
+
+
+@contextlib.contextmanager
+def _created(name: str) -> Iterator[TextIO]:
+    """A new file, which is removed again unless it is written to the end."""
+    try:
+        file = open(name, "x", encoding="utf-8", newline="")  # noqa: SIM115
+    except FileExistsError:
+        raise InputError(f"{name} exists, and is left as it is; give another name") from None
+    except OSError as error:
+        raise InputError(f"cannot write {name}: {error.strerror}") from None
+    try:
+        with file:
+            yield file
+    except BaseException:
+        os.unlink(name)
+        raise
+
+
+@contextlib.contextmanager
+def _output() -> Iterator[TextIO]:
+    try:
+        yield sys.stdout
+        sys.stdout.flush()
+    except BrokenPipeError:  # the reader has seen enough; Python would complain again on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+
+
+@contextlib.contextmanager
+def _working() -> Iterator[None]:
+    """Keep what libraries print off standard output, and take SIGTERM as Ctrl-C."""
+    sys.stdout.flush()
+    output = os.dup(1)
+    os.dup2(2, 1)
+    last = -math.inf
+
+    def interrupt(*_: object) -> None:
+        nonlocal last
+        if time.monotonic() - last > 2:  # launchers often send a signal twice
+            last = time.monotonic()
+            raise KeyboardInterrupt
+
+    handlers = {each: signal.signal(each, interrupt) for each in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield
+    finally:
+        for each, handler in handlers.items():
+            signal.signal(each, signal.SIG_IGN if last > -math.inf else handler)
+        sys.stdout.flush()
+        os.dup2(output, 1)
+        os.close(output)
+
+
+def _print(report: Any, as_json: bool) -> None:
+    text = json.dumps(report.to_dict(), indent=2, allow_nan=False) if as_json else str(report)
+    encoding = sys.stdout.encoding or "utf-8"
+    with _output() as file:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=file)
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted"
+    return f"out of memory ({error})" if isinstance(error, MemoryError) else str(error)
+
+
+def _fail(message: str, status: int) -> int:
+    print(f"matern-mlmc: error: {printable(message)}", file=sys.stderr)
+    return status

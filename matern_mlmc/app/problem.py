@@ -1,0 +1,255 @@
+"""A problem file as a model, with the estimator and the options to run it with."""
+
+import math
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import MISSING, dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+
+from matern_mlmc.app.problem_file import Table, keys, read_toml, take
+from matern_mlmc.errors import InputError, about, choice, number, sequence
+from matern_mlmc.estimators.core.tolerance import KEYS, Tolerance
+from matern_mlmc.estimators.methods import METHODS
+from matern_mlmc.estimators.planning import Forecast, plan
+from matern_mlmc.estimators.statistics.kinds import (
+    Distribution,
+    Probability,
+    Quantile,
+    Std,
+    Variance,
+)
+from matern_mlmc.fields.matern import Matern
+from matern_mlmc.geometry.hierarchy import MeshHierarchy, check_box
+from matern_mlmc.maps.estimator import TOLERANCE as MAP_TOLERANCE
+from matern_mlmc.maps.estimator import solution_maps
+from matern_mlmc.physics.quantities import Flux, Mean, Point, Quantity, Robin, SquaredL2, Well
+from matern_mlmc.results.result import Result
+from matern_mlmc.runtime.ranks import world
+from matern_mlmc.runtime.store import keep_result
+from matern_mlmc.sampling.model import Model
+
+_KINDS = {"flux": Flux, "point": Point, "mean": Mean, "squared_l2": SquaredL2}
+_STATISTICS = {x.__name__.lower(): x for x in (Variance, Std, Probability, Quantile, Distribution)}
+_SOURCES = ["box", "geometry", "meshes"]
+_DATA = ["source", "wells", "dirichlet", "neumann", "robin"]
+_PADDING = ["padding", "graded_padding"]
+_TRUNCATION = ["terms", "captured_variance"]
+_RANDOM_SHAPE = ["random_anisotropy", "random_angle"]
+_SAMPLING = ["sampler", *_PADDING, *_TRUNCATION, *_RANDOM_SHAPE]
+_FOR_ELEMENTS = ["nested", "degree", "refinement", *_PADDING]
+_FOR_GRIDS = ["cycle", *_RANDOM_SHAPE]
+_DISCRETISATIONS = ["finite-element", "finite-difference", "finite-volume"]
+_NOT_KEYS = ["progress", "executor", "workers", "store", "statistics"]  # of [estimator]
+_SECTIONS = {  # the valid keys, and the required ones
+    "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
+    "field": ([*(f.name for f in fields(Matern)), *_SAMPLING], ["length"]),
+    "equation": (
+        [*_DATA, "degree", "refinement", "solver", "cycle"],
+        [],
+    ),
+    "estimator": (
+        [
+            "method",
+            "maps",
+            *dict.fromkeys(
+                key
+                for method in METHODS.values()
+                for key in method.options.__annotations__
+                if key not in _NOT_KEYS
+            ),
+        ],
+        [],
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What a problem file describes. Make one with `Problem.load`."""
+
+    model: Model
+    method: str
+    options: dict[str, Any]  # the estimator's
+    _load_seconds: float
+    maps: float | None = None  # their tolerance, if they are asked for
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Problem":
+        """Read and check a problem file, and set up its coarsest level."""
+        started = time.perf_counter()
+        with about(os.fspath(path)):
+            tables = keys(read_toml(Path(path)), [*_SECTIONS, "quantities", "statistics"])
+            for name, (valid, required) in _SECTIONS.items():
+                with about(f"[{name}]"):
+                    tables[name] = keys(tables.get(name, {}), valid, required)
+            with about("[quantities]"):
+                quantities = _quantities(tables.get("quantities", {}))
+            with about("[statistics]"):
+                statistics = _by_kind(tables.get("statistics", {}), _STATISTICS)
+                Tolerance({"statistics": statistics}).by_quantity(list(quantities))
+            with about("[estimator]"):
+                options = tables["estimator"] | ({"statistics": statistics} if statistics else {})
+                maps = _maps(options.pop("maps", False))
+                method = choice("method", options.pop("method", "mlmc"), METHODS)
+                if isinstance(options.get("generating_vector"), str):
+                    options["generating_vector"] = Path(path).parent / options["generating_vector"]
+                Tolerance(options).by_quantity(list(quantities))
+            with about("[field]"):
+                sampling = _sampling(take(tables["field"], _SAMPLING))
+                field = Matern(**tables["field"])
+            with about("[equation]"):
+                equation = _equation(tables["equation"])
+            arguments = {"quantities": quantities, **equation, **sampling}
+            model = _model(tables["domain"], Path(path).parent, field, arguments)
+        return cls(model, method, options, time.perf_counter() - started, maps)
+
+    def run(self, method: str | None = None, **options: Any) -> Result:
+        """Estimate as the file says. The arguments override its [estimator] table."""
+        maps = _maps(options.pop("maps"), self.maps) if "maps" in options else self.maps
+        method, options = self._overridden(method, options)
+        result = METHODS[method].run(self.model, **options)
+        result = replace(
+            result,
+            seconds=result.seconds + self._load_seconds,
+            setup_seconds=result.setup_seconds + self._load_seconds,
+        )
+        return self._with_maps(result, maps, options) if maps else result
+
+    def _with_maps(self, result: Result, tolerance: float, options: Table) -> Result:
+        if result.seconds >= (options.get("max_seconds") or math.inf):
+            return replace(result, warnings=(*result.warnings, "No time was left for the maps."))
+        started, progress = time.perf_counter(), options.get("progress")
+        shared = take(dict(options), ["seed", "workers", "executor", "max_memory", "max_level"])
+        if progress:  # which keeps the estimate in sight, and in hand if the maps are interrupted
+            shared["progress"] = lambda now: progress(replace(now, result=result))
+        maps = solution_maps(self.model, tolerance, **shared)
+        result = replace(result, maps=maps, seconds=result.seconds + time.perf_counter() - started)
+        if options.get("store") is not None and not ((ranks := world()) and ranks.rank):
+            keep_result(Path(options["store"]), result.to_dict())
+        return result
+
+    def plan(self, method: str | None = None, **options: Any) -> Forecast:
+        """Forecast that run. For a method other than "cmlmc" it is "mlmc"'s, and says so."""
+        asked = settings_of(self, method)[0]
+        method, options = self._overridden("cmlmc" if asked == "cmlmc" else "mlmc", options)
+        take(options, ["antithetic"])
+        forecast = plan(self.model, method, **options)
+        note = f"This plan is for mlmc. There is none for {asked}."
+        return replace(
+            forecast,
+            seconds=forecast.seconds + self._load_seconds,
+            setup_seconds=forecast.setup_seconds + self._load_seconds,
+            warnings=forecast.warnings + (note,) * (asked != method),
+        )
+
+    def _overridden(self, method: str | None, options: Table) -> tuple[str, Table]:
+        method, own = settings_of(self, method)
+        if options.keys() & set(KEYS):
+            take(own, KEYS)
+        return method, own | options
+
+
+def settings_of(problem: Problem, method: str | None = None) -> tuple[str, dict[str, Any]]:
+    """Return a method, by default the file's own, and those of the file's options that it takes."""
+    method = choice("method", method or problem.method, METHODS)
+    valid = METHODS[method].options.__annotations__
+    return method, {
+        k: x for k, x in problem.options.items() if method == problem.method or k in valid
+    }
+
+
+def _model(domain: Table, folder: Path, field: Matern, arguments: Table) -> Model:
+    """The models are imported late, so that most mistakes need not wait for them."""
+    with about("[domain]"):
+        kind = domain.pop("discretisation", _DISCRETISATIONS[0])
+        kind = choice("discretisation", kind, _DISCRETISATIONS)
+    on_grid = kind != "finite-element"
+    for key in _FOR_ELEMENTS if on_grid else _FOR_GRIDS:
+        if key in domain or key in arguments:
+            raise InputError(f'{key} does not apply to discretisation = "{kind}"')
+    with about("[domain]"):
+        if on_grid and [key for key in _SOURCES if key in domain] != ["box"]:
+            raise InputError(
+                f'discretisation = "{kind}" needs a box. On a geometry or on meshes, use '
+                '"finite-element"'
+            )
+        place: Any = check_box(domain.pop("box")) if on_grid else _meshes(domain, folder)
+    if on_grid:
+        from matern_mlmc.grids.model import GridDiffusion
+
+        return GridDiffusion(place, field, discretisation=kind, **domain, **arguments)
+    from matern_mlmc.fem.diffusion import Diffusion
+
+    return Diffusion(place, field, **arguments)
+
+
+def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
+    match list(take(domain, _SOURCES).items()):
+        case [("box", box)]:
+            return MeshHierarchy.from_box(*check_box(box), **domain)
+        case [("geometry", str(name))]:
+            return MeshHierarchy.from_geometry(folder / name, **domain)
+        case [("meshes", str(names) | list(names))]:
+            for key in domain:
+                raise InputError(f"{key} does not apply to meshes, which are used as they are")
+            names = [names] if isinstance(names, str) else names
+            if not all(isinstance(name, str) for name in names):
+                raise InputError(f"meshes must be files' names in quotes, not {names!r}")
+            return MeshHierarchy.from_meshes([folder / name for name in names])
+        case [(key, value)]:
+            raise InputError(f"{key} must be a file's name in quotes, not {value!r}")
+    raise InputError(f"give exactly one of {', '.join(_SOURCES)}")
+
+
+def _sampling(table: Table) -> Table:
+    if "sampler" in table:
+        table["sampler"] = choice("sampler", table["sampler"], ["spde", "kl", "circulant"])
+    if truncation := take(table, _TRUNCATION):
+        if table.get("sampler") != "kl":
+            raise InputError(f'{next(iter(truncation))} belongs to sampler = "kl"')
+        from matern_mlmc.fields.kl.expansion import KarhunenLoeve  # loads the kernels
+
+        table["sampler"] = KarhunenLoeve(**truncation)
+    return table
+
+
+def _equation(table: Table) -> Table:
+    with about("wells"):
+        wells = sequence("wells", table.get("wells", []))
+        table["wells"] = [Well(**keys(each, ["at", "rate"], ["at", "rate"])) for each in wells]
+    if isinstance(table.get("robin"), dict):
+        for name, entry in table["robin"].items():
+            with about(f"robin {name!r}"):
+                both = ["conductance", "head"]
+                table["robin"][name] = Robin(**keys(entry, both, both))
+    return table
+
+
+def _maps(given: object, usual: float | None = None) -> float | None:
+    if isinstance(given, bool):
+        return (usual or MAP_TOLERANCE) if given else None
+    return number("maps, which is true, false or their tolerance,", given, above=0)
+
+
+def _quantities(table: object) -> dict[str, Quantity]:
+    if not isinstance(table, dict) or not table:
+        raise InputError('name at least one quantity, as in: average = { kind = "mean" }')
+    return _by_kind(table, _KINDS)
+
+
+def _by_kind(table: object, kinds: Mapping[str, type]) -> dict[str, Any]:
+    """A table of named entries, each with the `kind` of a dataclass and that one's fields."""
+    if not isinstance(table, dict):
+        raise InputError(f"expected a table of names, not {table!r}")
+    made, every_key = {}, dict.fromkeys(f.name for kind in kinds.values() for f in fields(kind))
+    for name, entry in table.items():
+        with about(repr(name)):
+            entry = keys(entry, ["kind", *every_key], ["kind"])
+            kind = kinds[choice("kind", entry["kind"], kinds)]
+            required = [f.name for f in fields(kind) if f.default is MISSING]
+            entry = keys(entry, ["kind", *(f.name for f in fields(kind))], required)
+            del entry["kind"]
+            made[name] = kind(**entry)
+    return made

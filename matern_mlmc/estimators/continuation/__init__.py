@@ -1,0 +1,1 @@
+"""Continuation multilevel Monte Carlo, on optimised mesh sizes."""

@@ -1,0 +1,1 @@
+"""What all estimators share. Begin with `loop`, which states the algorithm."""

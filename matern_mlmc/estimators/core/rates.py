@@ -1,0 +1,227 @@
+"""How the differences between levels decay, and what that says of finer levels and the bias.
+
+The bias of level l falls as 2^(−αl), the variance of its error as 2^(−βl), and its cost grows as
+2^(γl). Neighbouring levels need not be 1 apart.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from matern_mlmc.errors import InputError, number, unknown
+from matern_mlmc.runtime.moments import Moments
+from matern_mlmc.support.arrays import Floats
+
+_WINDOW = 3  # the finest differences, to which the rates are fitted
+_SCATTER = 0.1  # of log2 of a mean or variance about its trend, however many samples there are
+_PRIOR_SPREAD = 0.5  # of α about β/2
+TREND_SAMPLES = 16  # the trend counts for this many samples in a level's variance, at least
+_CLEAR = 2.5  # standard errors, from which a mean is told from zero
+_PREDICTION_ERROR = 0.5  # relative, of a mean predicted from the level before
+SLOW = 0.5  # a slower rate is believed only on clear evidence
+_AFTER_CANCELLING = 0.75  # first order, less the time that the means take to start falling again
+_STALLED = 0.7  # β is surely below this only where the levels are not coupled, or hardly converge
+_NOTICEABLE = 0.01  # of a quantity's standard deviation
+_ROUNDING = 1e-6  # of its mean: what an iterative solver may leave
+_SLOWEST, _FASTEST = 0.1, 40
+RATE_ASSUMED = "With only two levels the rate of convergence is assumed: the bias is uncertain."
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Those that the user knows."""
+
+    alpha: float | None = None
+    beta: float | None = None
+    gamma: float | None = None
+
+    @classmethod
+    def of(cls, given: object) -> "Rates":
+        if not isinstance(given, Mapping | None):
+            raise InputError(f"rates must be a table of alpha, beta and gamma, not {given!r}")
+        for name, rate in (given or {}).items():
+            if name not in cls.__annotations__:
+                raise unknown("rate", name, cls.__annotations__)
+            if not _SLOWEST <= number(name, rate) <= _FASTEST:
+                raise InputError(f"{name} must be from {_SLOWEST} to {_FASTEST}, not {rate:g}")
+        rates = cls(**given or {})
+        if rates.alpha and rates.beta and rates.beta > 2 * rates.alpha:
+            raise InputError(
+                f"with alpha = {rates.alpha:g}, beta can be {2 * rates.alpha:g} at most, and not "
+                f"{rates.beta:g}: a mean falls at least as fast as the root of the mean square"
+            )
+        return rates
+
+
+def fit_decay(
+    values: Floats,
+    relative_errors: Floats,
+    prior: tuple[float, float] = (1.0, 1e3),
+    spans: Floats | None = None,
+    power: int = 1,
+) -> tuple[float, float]:
+    """The rate r of a decay, and its standard error, from a prior (rate, error).
+
+    The value for the levels c and f of a span goes as (2^(−rc/power) − 2^(−rf/power))^power. By
+    default they are 0 and 1, 1 and 2, and so on. Zeros say nothing about a rate, and are left out.
+    """
+    used = np.flatnonzero(values > 0)
+    if len(used) < 2:
+        return prior
+    coarse, fine = (_whole(len(values)) if spans is None else spans)[used].T
+    weights = 1 / ((relative_errors[used] / math.log(2)) ** 2 + _SCATTER**2)
+    offsets = coarse - np.average(coarse, weights=weights)
+    precision, rate = prior[1] ** -2 + float(weights @ offsets**2), prior[0]
+    for _ in range(4 if np.ptp(fine - coarse) else 1):
+        gaps = (1 - 2 ** (-max(rate, _SLOWEST) / power * (fine - coarse))) ** power
+        slope = float(weights @ (offsets * np.log2(values[used] / gaps)))
+        rate = (prior[0] * prior[1] ** -2 - slope) / precision
+    return rate, precision**-0.5
+
+
+def _whole(count: int) -> Floats:
+    return np.arange(count)[:, None] + np.array([0.0, 1.0])
+
+
+def _finest(values: Floats, spans: Floats, count: int) -> Floats:
+    """All but the last `count` positive values are zeroed, or more where levels lie close."""
+    places = np.flatnonzero(values > 0)
+    dropped = [i for i in places[:-count] if spans[i, 1] < spans[places[-1], 1] - count + 1]
+    return np.where(np.isin(np.arange(len(values)), dropped), 0.0, values)
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The differences of one quantity, the finest last."""
+
+    alpha: float
+    fastest_alpha: float  # the most that the data allow for
+    beta: float
+    variances: Floats  # with few samples, partly borrowed from the level before
+    bias: float  # of the finest level
+
+    @classmethod
+    def fit(
+        cls,
+        differences: Sequence[Moments],
+        quantity: int,
+        order: float | None = None,
+        gains: Floats | float = 1.0,
+        spans: Floats | None = None,
+        known: Rates | None = None,
+    ) -> "Trend":
+        """`order` is the most that α can be in theory. `gains` scale the variances of the means.
+        `spans` are each difference's two levels."""
+        cap, known = float(order or math.inf), known or Rates()
+        spans = _whole(len(differences)) if spans is None else spans
+        counts = np.array([each.count for each in differences])
+        signed = np.array([each.mean[quantity] for each in differences])
+        means = np.abs(signed)
+        sampled = np.array([each.variance[quantity] for each in differences])
+        # Few samples understate a kurtosis, and levels differ little in theirs.
+        kurtosis = np.nanmax([3.0, *(each.kurtosis[quantity] for each in differences)])
+
+        def shapes(rate: float) -> Floats:
+            return -np.diff(2 ** (-max(rate, 1e-6) * (spans - spans[-1, 1])))[:, 0]
+
+        noise = np.sqrt((kurtosis - 1) / counts)
+        beta, _ = fit_decay(_finest(sampled, spans, _WINDOW + 1), noise, (2.0, 2.0), spans, 2)
+        beta = known.beta or min(max(beta, 0.0), 2 * cap)
+        variances, expected = sampled.copy(), shapes(beta / 2) ** 2
+        for i in range(1, len(counts)):
+            share = 1 / (1 + (counts[i] - 1) / max(TREND_SAMPLES, kurtosis))
+            # Few samples of a heavy tail mostly understate its variance: never borrow downwards.
+            shortfall = variances[i - 1] * expected[i] / expected[i - 1] - sampled[i]
+            variances[i] += share * max(shortfall, 0.0)
+
+        errors = np.sqrt(variances * gains / counts)
+        # A mean within its noise says little of the rate. Coarser ones take its place in the fit.
+        clear = _finest(np.where(means > _CLEAR * errors, means, 0.0), spans, _WINDOW)
+        relative = errors / np.where(clear > 0, clear, 1.0)
+        alpha, spread = fit_decay(clear, relative, (beta / 2, _PRIOR_SPREAD), spans)
+        # Coarse levels often converge more slowly than the fine ones will.
+        fastest = min(alpha + 2 * spread + (1.0 if len(counts) <= _WINDOW else 0.0), cap)
+        fastest = order if order and fastest >= order / 2 else fastest
+        floor = min(SLOW if alpha + 2 * spread >= SLOW else _SLOWEST, cap)
+        rows = np.column_stack([signed / shapes(alpha), errors / shapes(alpha), spans[:, 0]])
+        # Unless theory or the variances bear out a fast rate, a slower error may yet take over.
+        alpha -= spread / 2
+        alpha = min(alpha, order or (max(1.0, beta / 2) if alpha < beta / 2 + 0.5 else 1.0))
+        if _cancelling(*rows[-_WINDOW:].T):
+            alpha = min(alpha, 1.0 if order else _AFTER_CANCELLING)
+        elif not order and _cancelling(*rows[:-1][-_WINDOW:].T):  # the latest may be lost in noise
+            alpha = min(alpha, _AFTER_CANCELLING)
+        alpha = known.alpha or max(alpha, floor)
+
+        # The finest mean may be small by chance, or as it changes sign: look at two, or at three
+        # if both are lost in their noise and no order is known.
+        biases = _likely_sizes(means / shapes(alpha), errors / shapes(alpha))
+        fastest = known.alpha or max(fastest, alpha)
+        bias = max(biases[-2 if clear[-2:].any() or order else -3 :])
+        return cls(float(alpha), float(fastest), float(beta), variances, bias)
+
+    @property
+    def converging(self) -> bool:
+        return self.alpha >= SLOW
+
+
+def uncoupled(
+    differences: Sequence[Moments],
+    trusted_level: int,
+    values: Moments,
+    names: Sequence[str],
+    spans: Floats | None = None,
+) -> Iterator[str]:
+    """A warning for each of the first quantities whose finest corrections keep their variance.
+
+    Until the levels resolve the problem, variances may well grow, so those are left out. `values`
+    are the quantities' own moments.
+    """
+    spans = _whole(len(differences)) if spans is None else spans
+    used = [i for i in range(len(differences)) if spans[i, 1] >= trusted_level - 1][-_WINDOW:]
+    for q, name in enumerate(names if len(used) > 1 else ()):
+        variances = np.array([differences[i].variance[q] for i in used])
+        kurtosis = np.nanmax([3.0, *(differences[i].kurtosis[q] for i in used)])
+        noise = np.sqrt([(kurtosis - 1) / differences[i].count for i in used])
+        beta, error = fit_decay(variances, noise, spans=spans[used], power=2)
+        least = max(_NOTICEABLE**2 * values.variance[q], (_ROUNDING * values.mean[q]) ** 2)
+        if variances[-1] > least and beta + 2 * error < _STALLED:
+            yield (
+                f"The variance of the corrections to {name!r} does not fall with the level, so "
+                "finer levels cost as much as in plain Monte Carlo. Do all levels of a sample get "
+                "the same realisation? A field that is sampled on each level by itself does not."
+            )
+
+
+def _cancelling(means: Floats, errors: Floats, levels: Floats) -> bool:
+    """Whether the means change sign or fall off ever faster, as when two errors cancel.
+
+    The slower of the two then takes over, at a rate that no level has shown yet.
+    """
+    clear = np.abs(means) > _CLEAR * errors
+    if len(set(np.sign(means[clear]))) > 1:
+        return True
+    if len(means) < 3 or not clear[:2].all():
+        return False
+    reach = np.clip((levels[2] - levels[1]) / max(levels[1] - levels[0], 0.5), 0, 2)
+    predicted = abs(means[1]) * abs(means[1] / means[0]) ** reach
+    return abs(means[2]) + errors[2] < _PREDICTION_ERROR * predicted
+
+
+def _likely_sizes(means: Floats, errors: Floats) -> list[float]:
+    """Of means that should be alike, each given its samples and the two before, of which one
+    may be small as the sign changes."""
+    sizes = [math.hypot(means[0], errors[0])]
+    for mean, error in zip(means[1:], errors[1:], strict=True):
+        sizes.append(float(likely_size(mean, error, max(sizes[-2:]))))
+    return sizes
+
+
+def likely_size(mean: Floats, error: Floats, predicted: Floats | float) -> Floats:
+    """Of a true mean. The prediction weighs in only where the samples are too noisy to deny it."""
+    doubt = _PREDICTION_ERROR * predicted
+    trust = np.where(error > 0, doubt / np.maximum(np.hypot(doubt, error), 1e-300), 1.0) ** 2
+    size = np.hypot(predicted + trust * (mean - predicted), np.sqrt(trust) * error)
+    return np.maximum(size, mean - error)

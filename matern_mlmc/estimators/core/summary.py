@@ -1,0 +1,84 @@
+"""A sum as a `Result`."""
+
+import math
+
+import numpy as np
+
+from matern_mlmc.estimators.core import doubts
+from matern_mlmc.estimators.core.sums import Sum
+from matern_mlmc.estimators.statistics.empirical import Empirical
+from matern_mlmc.estimators.statistics.kinds import PROBES, Distribution
+from matern_mlmc.results.result import Curve, Estimate, LevelResult, Result
+from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.support.arrays import Floats
+
+
+def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
+    """The result of a run that has not finished."""
+    runner, names, statistics = (
+        total.runner,
+        total.runner.quantity_names,
+        total.tolerance.statistics,
+    )
+
+    def level(term: Term) -> LevelResult:
+        moments, index, coarsest = total.moments(term), term.indices[0], runner.hints.coarsest_size
+        return LevelResult(
+            index,
+            len(term.indices) > 1,
+            coarsest / 2 ** index[0] if coarsest and len(index) == 1 else None,
+            runner.cells(index),
+            moments.count,
+            *total.effort(term),
+            dict(zip(names, moments.mean.tolist(), strict=False)),
+            dict(zip(names, moments.variance.tolist(), strict=False)),
+        )
+
+    seconds, confidence = runner.seconds, total.tolerance.confidence
+    known = 1.0 if total.bias_known else math.nan
+    errors = total.rmse * known, total.standard_error, total.bias * known
+    rows = np.transpose([total.mean, *errors, tolerance, total.freedom]).tolist()
+    estimates, curves = {}, {}
+    for name, row in zip(total.names, rows, strict=True):
+        if isinstance(statistic := statistics.get(name), Distribution):
+            errors_at_probes = (total.rmse * known)[np.array(total.names) == name]
+            curves[name] = curve_of(
+                statistic.of, total.laws[statistic.of], errors_at_probes, row[4]
+            )
+        else:
+            bounds = statistic._bounds if statistic else ()
+            mean = min([max([row[0], *bounds[:1]]), *bounds[1:]])
+            estimates[name] = Estimate(mean, *row[1:], confidence=confidence, bounds=bounds)  # type: ignore[misc]
+    return Result(
+        method=method,
+        converged=False,
+        reason="The run has not finished.",
+        warnings=(*dict.fromkeys([*runner.warnings, *doubts.warnings(total, tolerance)]),),
+        criterion="rmse" if total.tolerance.is_rmse else "confidence",
+        seed=runner.seed,
+        seconds=seconds,
+        # Workers set up side by side, and beside sampling.
+        setup_seconds=min(sum(runner.setup_seconds.values()), seconds - runner.sampling_seconds),
+        solver=runner.hints.solver,
+        workers=runner.workers,
+        details=dict(runner.hints.details(total.finest)),
+        reused_samples=runner.reused,
+        quantities=estimates,
+        levels=tuple(map(level, total.terms)),
+        pilot_levels=tuple(map(level, total.pilot_terms)),
+        statistics={name: statistic._described() for name, statistic in statistics.items()},
+        distributions=curves,
+    )
+
+
+def curve_of(name: str, law: Empirical, errors: Floats, tolerance: float) -> Curve:
+    """From the errors at the `PROBES`. Between and beyond them, they go as a binomial's."""
+    values, probabilities = law.curve
+    within = np.flatnonzero((probabilities > 1e-4) & (probabilities < 1 - 1e-4))
+    kept = slice(max(within[0] - 1, 0), within[-1] + 2) if len(within) else slice(None)
+    values, probabilities = values[kept], probabilities[kept]
+    shape = np.interp(probabilities, PROBES, errors / np.sqrt(PROBES * (1 - PROBES)))
+    rmse = shape * np.sqrt(probabilities * (1 - probabilities))
+    return Curve(
+        name, (*values.tolist(),), (*probabilities.tolist(),), (*rmse.tolist(),), tolerance
+    )

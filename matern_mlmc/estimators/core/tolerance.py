@@ -1,0 +1,126 @@
+"""The accuracy that is asked for."""
+
+import copy
+import math
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from matern_mlmc.errors import InputError, number, unknown
+from matern_mlmc.estimators.statistics import kinds as statistics
+from matern_mlmc.support.arrays import Floats
+
+type Target = float | Mapping[str, float] | None  # for all quantities, or by name
+
+KEYS = ["rmse", "relative_rmse", "tolerance", "relative_tolerance"]
+CONFIDENCE = 0.95
+_MOST_BIAS = 0.954  # of a goal. Beyond it, sampling on pays only until the noise is well below
+
+
+def quantile(confidence: float, freedom: float = math.inf) -> float:
+    """The standard errors within which an estimate lies with this probability."""
+    if freedom == math.inf:
+        return NormalDist().inv_cdf((1 + confidence) / 2)
+    from scipy.special import stdtrit  # slow to import
+
+    return float(stdtrit(freedom, (1 + confidence) / 2))
+
+
+def share(name: str, value: object) -> float:
+    """Return `value` as a float strictly between 0 and 1."""
+    if not 0 < (checked := number(name, value)) < 1:
+        raise InputError(f"{name} must lie between 0 and 1, both excluded, not {checked:g}")
+    return checked
+
+
+class Tolerance:
+    """For each quantity a bound, absolute or relative to its mean, on one measure of its error.
+
+    That is the root mean square error or, with a `confidence`, the bias plus so many standard
+    errors. A table overrides a number given for the other kind. A quantity with neither is
+    reported, and does not steer the run. A statistic has a bound only if a table names it.
+
+    Attributes:
+        statistics: those that have a bound, or in `reporting` all.
+        splitting: θ, the share of the bound that sampling gets, or of its square for an RMSE. If
+            it is None, sampling gets all that the bias leaves.
+    """
+
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        given = [key for key in KEYS if options.get(key) is not None]
+        kinds = KEYS[2:] if set(given) & set(KEYS[2:]) else KEYS[:2]
+        if not set(given) <= set(kinds):
+            raise InputError(f"give {given[0]} or {given[-1]}, not both")
+        if sum(not isinstance(options[key], Mapping) for key in given) > 1:
+            raise InputError(f"give {kinds[0]} or {kinds[1]}, not both, or make one a table")
+        self._targets = [_checked(key, options.get(key)) for key in kinds]
+        self.is_open = not any(self._targets)
+        if both := self._targets[0].keys() & self._targets[1].keys():
+            raise InputError(f"the quantity {both.pop()!r} is in both {kinds[0]} and {kinds[1]}")
+        self.all_statistics = statistics.checked(options.get("statistics"))
+        named = self._targets[0] | self._targets[1]
+        self.statistics = {name: x for name, x in self.all_statistics.items() if name in named}
+        self.confidence = share("confidence", options.get("confidence", CONFIDENCE))
+        self.is_rmse = kinds[0] == "rmse"
+        splitting = options.get("splitting")
+        self.splitting = None if splitting is None else share("splitting", splitting)
+
+    def reporting(self) -> "Tolerance":
+        widened = copy.copy(self)
+        widened.statistics = self.all_statistics
+        return widened
+
+    def columns(self, names: Sequence[str]) -> list[str]:
+        """The names of the model's quantities, and then that of each column of a statistic."""
+        return [*names, *(name for name, x in self.statistics.items() for _ in range(x._columns))]
+
+    def by_quantity(self, names: Sequence[str]) -> tuple[Floats, Floats]:
+        """Absolute and relative tolerances: a column's is absolute + relative × |mean|."""
+        absolute, relative = self._targets
+        for name, statistic in self.all_statistics.items():
+            if name in names:
+                raise InputError(f"{name!r} names both a quantity and a statistic")
+            if statistic.of not in names:
+                raise unknown(f"quantity in the statistic {name!r}:", statistic.of, names)
+        for key in absolute | relative:
+            if key is not None and key not in (valid := [*names, *self.all_statistics]):
+                raise unknown("quantity in the tolerance", key, valid)
+        keys = [
+            None if x in names and x not in absolute | relative else x for x in self.columns(names)
+        ]
+        return (
+            np.array([absolute.get(key, 0.0 if key in relative else np.inf) for key in keys]),
+            np.array([relative.get(key, 0.0) for key in keys]),
+        )
+
+    def reach(self, freedom: Floats) -> Floats:
+        """How many standard errors count in the error."""
+        if self.is_rmse:
+            return np.ones_like(freedom)
+        return np.array([quantile(self.confidence, each) for each in freedom.tolist()])
+
+    def error(self, bias: Floats, noise: Floats) -> Floats:
+        """What is held against the tolerance. `noise` is the standard error times its reach."""
+        if self.splitting:
+            return np.maximum(bias / self.bias_share(0), noise / self.noise(1.0, 0.0))
+        return np.hypot(bias, noise) if self.is_rmse else bias + noise
+
+    def bias_share(self, otherwise: float) -> float:
+        """The most of a goal that the bias may take, if the splitting is fixed."""
+        return (1 - self.splitting) ** (0.5 if self.is_rmse else 1) if self.splitting else otherwise
+
+    def noise(self, goal: Floats | float, bias: Floats | float) -> Floats:
+        """What a goal leaves to sampling."""
+        if self.splitting:
+            return np.multiply(goal, self.splitting ** (0.5 if self.is_rmse else 1))
+        bias = np.minimum(bias, np.multiply(_MOST_BIAS, goal))
+        return np.sqrt(goal - bias) * np.sqrt(goal + bias) if self.is_rmse else goal - bias
+
+
+def _checked(kind: str, target: Target) -> dict[str | None, float]:
+    """The tolerances by name, with None for all other quantities."""
+    if isinstance(target, Mapping):
+        return {name: number(f"{kind} of {name!r}", x, above=0) for name, x in target.items()}
+    return {} if target is None else {None: number(kind, target, above=0)}

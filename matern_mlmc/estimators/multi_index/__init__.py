@@ -1,0 +1,1 @@
+"""Multi-index Monte Carlo and quasi-Monte Carlo."""

@@ -1,0 +1,1 @@
+"""The unbiased estimator, which draws each sample's finest index at random."""

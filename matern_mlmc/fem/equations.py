@@ -1,0 +1,203 @@
+"""An equation on every level of a hierarchy of meshes.
+
+DOLFINx is imported only when a level has to be set up, and not if the disk cache has them all.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from matern_mlmc.batched.lanes import from_batch
+from matern_mlmc.batched.threads import alone
+from matern_mlmc.errors import InputError, about
+from matern_mlmc.fem.forecast import Extrapolation
+from matern_mlmc.fem.level_solver import LevelSolver
+from matern_mlmc.fem.paths import choice
+from matern_mlmc.fem.paths.protocol import PathMaker
+from matern_mlmc.fem.statement import Statement
+from matern_mlmc.fields.cell_points import CellPoints
+from matern_mlmc.fields.field import Field
+from matern_mlmc.fields.importance import Gradients
+from matern_mlmc.fields.marginals import Sites
+from matern_mlmc.fields.matern import marginals
+from matern_mlmc.fields.resolution import Resolutions
+from matern_mlmc.geometry.mesh import DomainMesh
+from matern_mlmc.models.field_model import ChunkSolver, Output
+from matern_mlmc.physics.flow import level_near_well
+from matern_mlmc.sampling.draws import Draws, shared_draws
+from matern_mlmc.sampling.model import SHORT_LENGTH, SOLVED_AGAIN, Index, Warnings
+from matern_mlmc.support import cache
+from matern_mlmc.support.arrays import Floats
+
+_THIN = "Give a thin domain a coarsest_size near its thickness, or a coarser mesh."
+
+
+class MeshEquations:
+    """The `Equations` of finite elements. Each level is set up when it is first needed.
+
+    Args:
+        solver: the name of the path. Without one, level 0 chooses for all levels.
+        maker: prepares a path of the caller's own, in place of the one that is named.
+    """
+
+    directions = 1
+
+    def __init__(
+        self,
+        statement: Statement,
+        resolutions: Resolutions,
+        field: Field,
+        solver: str | None,
+        warn: Warnings,
+        description: Mapping[str, object],
+        maker: PathMaker | None = None,
+    ) -> None:
+        self._statement, self._resolutions, self.field = statement, resolutions, field
+        self._solver, self._warn, self._description, self._maker = solver, warn, description, maker
+        self.levels: dict[int, LevelSolver] = {}
+        self._robust: dict[int, LevelSolver] = {}
+        self._sites: dict[int, Sites] = {}
+        self._keys: dict[int, str | None] = {}
+        with alone():
+            self._set_up(0)
+        self.has_own_randomness = self.levels[0].has_own_randomness
+        self._costs = Extrapolation(resolutions, field, batched=self._solver == "batched")
+
+    def resolution(self, index: Index) -> int:
+        (level,) = index
+        return level
+
+    def prepare(self, indices: Sequence[Index]) -> list[Sites]:
+        for level in (levels := _descending(indices)):
+            if level not in self.levels:
+                with about(f"level {level}"):
+                    self._set_up(level)
+        return [self._sites[level] for level in levels]
+
+    def solver(self, indices: Sequence[Index], draws: Draws, output: Output) -> ChunkSolver:
+        solvers = [self.levels[level] for level in _descending(indices)]
+        copies = shared_draws(draws, len(solvers))
+        own = [each.path.draw(same) for each, same in zip(solvers, copies, strict=True)]
+
+        def solve(rows: range, fields: list[Floats]) -> list[Floats]:
+            values = {
+                each.number: each(z, random, rows, output, self._last_resort)
+                for each, z, random in zip(solvers, fields, own, strict=True)
+            }
+            return [values[level] for (level,) in indices]
+
+        return solve
+
+    def gradients(self, indices: Sequence[Index]) -> tuple[Gradients | None, str | None]:
+        solvers = [self.levels[level] for level in _descending(indices)]
+        maps: list[list[Any]] = [[*map(x.path.gradient, x.quantities.values())] for x in solvers]
+
+        def gradients(fields: list[Floats], turn: int) -> list[Floats]:
+            return [each[turn % len(each)](z)[None] for each, z in zip(maps, fields, strict=True)]
+
+        keys = [self._keys[each.number] for each in solvers]
+        return gradients if all(map(all, maps)) else None, cache.digest(*keys) if all(
+            keys
+        ) else None
+
+    def mesh(self, index: Index) -> DomainMesh:
+        return self._resolutions.mesh(*index)
+
+    def pictures(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
+        levels, corners = _descending(indices), np.eye(self._resolutions.meshes.dimension + 1)
+        jumps, sites = marginals(self.field.samplers[0].field).is_by_region, []
+        for mesh, level in ((self.mesh((level,)), level) for level in levels):
+            picks = (
+                np.arange(mesh.cells.size) if jumps else np.unique(mesh.cells, return_index=True)[1]
+            )
+            sites.append(
+                CellPoints.of(self._resolutions.space(level), corners, picks).sites(level, mesh)
+            )
+        for samples, batches in self.field.sample(sites, draws):
+            first = (
+                from_batch(z, samples)[:, : x.count] for z, x in zip(batches, sites, strict=True)
+            )
+            values = [
+                z.reshape(samples, -1, len(corners)).mean(axis=2) if jumps else z for z in first
+            ]
+            yield [values[levels.index(level)] for (level,) in indices]
+
+    def work(self, indices: Sequence[Index]) -> float:
+        return self._costs.work([level for (level,) in indices])
+
+    def levels_needed(self) -> Iterator[tuple[int, str]]:
+        yield self._costs.trusted_level(), SHORT_LENGTH
+        if self._resolutions.by_degree:
+            return
+        meshes = self._resolutions.meshes
+        yield meshes.resolving_level(self._warn), _THIN
+        mesh = meshes[meshes.given_level]
+        for name, at, distance in self.levels[0].near_wells:
+            corners = mesh.points[mesh.cells[mesh.locate(at)[0]]]
+            beyond, advice = level_near_well(name, float(np.ptp(corners, axis=0).max()), distance)
+            yield meshes.given_level + beyond if beyond else 0, advice
+
+    def hints(self) -> dict[str, Any]:
+        resolutions, is_batched = self._resolutions, self._solver == "batched"
+        return {
+            "description": self._description,
+            "unrefined": None if resolutions.by_degree else resolutions.meshes.unrefined,
+            "fingerprint": self._fingerprint,
+            "quantity_names": [*self.levels[0].quantities],
+            "max_level": resolutions.max_level,
+            "order": self._costs.order(),
+            "attainable": float if all(x.any_size for x in self.field.samplers) else math.ceil,
+            "coarsest_size": None if resolutions.by_degree else resolutions.meshes.size(0),
+            "setup_samples": 500 if is_batched else 60,
+            "block_work": 1 << (23 if is_batched else 19),
+            "memory": lambda indices: self._costs.memory([level for (level,) in indices]),
+            "cells": lambda index: len(self.mesh(index).cells),
+            "solver": self._solver,
+        }
+
+    def _fingerprint(self, index: Index) -> str:
+        mesh = self.mesh(index)
+        axes = () if mesh.frame.is_standard else mesh.frame.axes
+        return cache.digest(self.field.fingerprint(*index), *mesh.arrays().values(), *axes)
+
+    def _key(self, level: int) -> str | None:
+        """Return a hash of all that a level's batched path depends on, where that can be told."""
+        if not self._statement.is_plain or self._solver == "petsc":
+            return None
+        mesh, degree = self.mesh((level,)).to_entry(), self._resolutions.degree(level)
+        fields = [each.field for each in self.field.samplers]
+        return cache.digest(fields, self._statement.data, level, degree, *mesh.values())
+
+    def _set_up(self, number: int) -> None:
+        def make() -> LevelSolver:
+            tested = any(each.unknowns for each in self.levels.values())
+            makers = choice.makers(
+                self._solver, definite=self._statement.is_definite, tested=tested
+            )
+            return self._make_level(number, [self._maker] if self._maker else makers)
+
+        self._keys[number] = self._key(number)
+        level = cache.cached_object("level", self._keys[number], make)
+        if [*level.quantities] != [*self.levels.get(0, level).quantities]:
+            raise InputError("the quantities must be the same on every level")
+        self._warn(*level.warnings)
+        self._solver, self.levels[number] = level.path.name, level
+        self._sites[number] = level.points.sites(number, self.mesh((number,)))
+
+    def _last_resort(self, number: int) -> LevelSolver:
+        first = self.levels[number].path.failure
+        self._warn(SOLVED_AGAIN + f" The first: {first}" * bool(first))
+        if number not in self._robust:
+            self._robust[number] = self._make_level(number, [choice.robust_maker()])
+        return self._robust[number]
+
+    def _make_level(self, number: int, makers: Sequence[PathMaker]) -> LevelSolver:
+        from matern_mlmc.fem.set_up import set_up_level
+
+        return set_up_level(number, self._statement, self._resolutions, self.field, makers)
+
+
+def _descending(indices: Sequence[Index]) -> list[int]:
+    return sorted({level for (level,) in indices}, reverse=True)

@@ -1,0 +1,110 @@
+"""The batched path: the equation's system is formed and solved for eight samples at once.
+
+As a rule it is only arrays, which the cache can keep. `batching` derives them from the forms.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from matern_mlmc.batched.lanes import from_batch
+from matern_mlmc.batched.solvers import VaryingSolver
+from matern_mlmc.batched.sparse import BilinearForm, LinearMap, Pattern
+from matern_mlmc.fem.paths.coefficients import Coefficients
+from matern_mlmc.physics.readings import Reading
+from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class BatchedSolutions:
+    """The batched path's `Solutions`, with batches of the coefficients k and of the steps δ."""
+
+    path: "BatchedPath"
+    samples: int
+    fields: Floats
+    k: Floats
+    steps: Floats
+
+    own = ()
+
+    @functools.cached_property
+    def values(self) -> Floats:
+        values = np.tile(self.path.start, (self.samples, 1))
+        values[:, self.path.free] += from_batch(self.steps, self.samples)
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """Reads a quantity that is c + g·δ + δᵀ Q δ + h·k + kᵀ B δ, with δ on the free unknowns."""
+
+    linear: LinearMap  # c and g
+    square: BilinearForm | None  # Q
+    reaction: tuple[LinearMap, BilinearForm] | None  # h and B
+
+    def __call__(self, solutions: BatchedSolutions) -> Floats:
+        k, steps = solutions.k, solutions.steps
+        total = self.linear(steps)[:, 0]
+        if self.square:
+            total += self.square(steps, steps)
+        if self.reaction:
+            total += self.reaction[0](k)[:, 0] + self.reaction[1](k, steps)
+        return total.ravel()[: solutions.samples]
+
+    def gradients(self, k: Floats, step: Floats) -> tuple[Floats, Floats]:
+        """Return the gradients in k and in δ, for one pack."""
+        ones = np.ones((1, step.shape[1]))
+        in_k, in_step = np.zeros_like(k), self.linear.transposed(ones)
+        if self.square:
+            square = self.square.matrix
+            in_step += square @ step + square.T @ step
+        if self.reaction:
+            mixed = self.reaction[1].matrix
+            in_k += self.reaction[0].transposed(ones) + mixed @ step
+            in_step += mixed.T @ k
+        return in_k, in_step
+
+
+@dataclass(frozen=True, eq=False)
+class BatchedPath:
+    """Solves J(k) δ = −F(u₀; k) for the `free` unknowns, where u₀ is `start`."""
+
+    coefficients: Coefficients
+    entries: LinearMap  # from k to J's lower triangle
+    lower: Pattern
+    load: LinearMap
+    solver: VaryingSolver
+    start: Floats
+    free: Ints
+
+    name = "batched"
+    failure = ""  # it cannot say why a solve failed
+
+    def draw(self, draws: Draws) -> list[Floats]:
+        """An equation with random coefficients of its own takes the plain path."""
+        return []
+
+    def solve(self, fields: Floats, samples: int, own: Sequence[Floats] = ()) -> BatchedSolutions:
+        k = self.coefficients(fields)
+        return BatchedSolutions(
+            self, samples, fields, k, self.solver(self.entries(k), self.load(k))
+        )
+
+    def gradient(self, reading: Reading) -> Callable[[Floats], Floats] | None:
+        return functools.partial(self._adjoint, reading) if isinstance(reading, Quadratic) else None
+
+    def _adjoint(self, quantity: Quadratic, fields: Floats) -> Floats:
+        """Return a quantity's gradient in Z for one pack, by solving the adjoint problem."""
+        k, rows, columns = self.coefficients(fields), self.lower.rows(), self.lower.columns
+        solve = self.solver.with_matrices(self.entries(k)[0])
+        step = solve(self.load(k))[0]
+        in_k, in_step = quantity.gradients(k[0], step)
+        adjoint = solve(np.ascontiguousarray(in_step[None]))[0]
+        products = adjoint.take(rows, 0) * step.take(columns, 0)
+        products += adjoint.take(columns, 0) * step.take(rows, 0)
+        products[self.lower.starts[1:] - 1] /= 2  # the diagonal has no mirror
+        in_k += self.load.transposed(adjoint) - self.entries.transposed(products)
+        return self.coefficients.pull_back(fields, in_k)

@@ -1,0 +1,138 @@
+"""An equation's matrix and residual as sparse linear functions of its random coefficients.
+
+They are read off the equation's own form. With its test and trial functions replaced by
+discontinuous ones, DOLFINx's assembly keeps the cells apart. Setting the same quadrature point's
+coefficient to one in every cell then gives all their contributions in one assembly.
+"""
+
+from dataclasses import dataclass
+
+import matern_mlmc.support.libraries  # noqa: F401
+
+import basix.ufl
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+
+from matern_mlmc.assembly.forms import assemble_matrix, assemble_vector, compile_form
+from matern_mlmc.batched.sparse import LinearMap
+from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.paths import analysis
+from matern_mlmc.fem.paths.coefficients import Coefficients
+from matern_mlmc.fem.paths.protocol import Unsuitable
+from matern_mlmc.support.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class LinearSystem:
+    """F(u₀ + δ) − load = residual + J δ, each a constant part plus a map of the coefficients k."""
+
+    coefficients: Coefficients
+    rows: Ints  # of J's entries, sorted by row and then by column
+    columns: Ints
+    entries: sp.csr_array
+    constant_entries: Floats
+    residual: sp.csr_array
+    constant_residual: Floats
+
+
+def linear_system(problem: Discrete) -> LinearSystem:
+    u, size = problem.solution, len(problem.start)
+    if problem.random:
+        raise Unsuitable("it has random coefficients of its own")
+    broken = _broken(u.function_space)
+    if any(each.integral_type() == "interior_facet" for each in problem.residual.integrals()):
+        raise Unsuitable("it has integrals over interior facets")
+    if analysis.degree_in(problem.residual, [u]) > 1:
+        raise Unsuitable("it is not linear in the solution")
+    points, at_points = _sample_points(problem)
+    form, parts = analysis.separate(problem.residual, problem.fields, lambda: fem.Function(points))
+    if analysis.degree_in(form, parts.values()) > 1:
+        raise Unsuitable("it is not linear in functions of the field alone, such as exp(Z)")
+
+    residual = ufl.replace(form, {form.arguments()[0]: ufl.TestFunction(broken)})
+    vector_form = compile_form(residual)
+    matrix_form = compile_form(ufl.derivative(residual, u, ufl.TrialFunction(broken)))
+    u.x.array[:] = problem.start
+    matrix, vector = assemble_matrix(matrix_form).tocoo(), assemble_vector(vector_form)
+
+    # For each discontinuous unknown: the continuous one that it is part of, and its cell.
+    joined, owner = np.empty((2, len(vector)), np.int32)
+    joined[_unrolled(broken)] = _unrolled(u.function_space)
+    owner[_unrolled(broken)] = np.arange(len(broken.dofmap.list))[:, None]
+    keys = joined[matrix.row].astype(np.int64) * size + joined[matrix.col]
+    keys, places = np.unique(keys, return_inverse=True)
+    count = points.dofmap.list.size
+    entries, loads = [sp.csr_array((len(keys), 0))], [sp.csr_array((size, 0))]
+    for coefficient in parts.values():
+        entries.append(sp.csr_array((len(keys), count)))
+        loads.append(sp.csr_array((size, count)))
+        for dofs in points.dofmap.list.T:
+            coefficient.x.array[dofs] = 1.0
+            slope = assemble_matrix(matrix_form).data - matrix.data
+            entries[-1] += _sparse(slope, places, dofs[owner[matrix.row]], entries[-1].shape)
+            slope = assemble_vector(vector_form) - vector
+            loads[-1] += _sparse(slope, joined, dofs[owner], loads[-1].shape)
+            coefficient.x.array[dofs] = 0.0
+
+    rows, columns = (each.astype(np.int32) for each in np.divmod(keys, size))
+    return LinearSystem(
+        Coefficients(
+            [analysis.pointwise(x, problem.fields) for x in parts], at_points, len(problem.fields)
+        ),
+        rows,
+        columns,
+        sp.hstack(entries, format="csr"),
+        np.bincount(places, matrix.data, len(keys)),
+        sp.hstack(loads, format="csr"),
+        np.bincount(joined, vector, size) - problem.load,
+    )
+
+
+def _broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
+    element = space.ufl_element()
+    if element.is_mixed or element.family_name != "P" or element.is_symmetric:
+        raise Unsuitable("its elements are not plain Lagrange ones")
+    broken = basix.ufl.element(
+        "Lagrange",
+        element.cell_type,
+        element.degree,
+        element.lagrange_variant,
+        discontinuous=True,
+        shape=element.reference_value_shape or None,
+    )
+    return fem.functionspace(space.mesh, broken)
+
+
+def _sample_points(problem: Discrete) -> tuple[fem.FunctionSpace, LinearMap | None]:
+    """The space of the points at which the form reads the field, and the map to them, if any."""
+    space = problem.fields[0].function_space
+    rules = {
+        (each.integral_type(), *each.metadata().items())
+        for each in problem.residual.integrals()
+        if problem.has_field(each)
+    }
+    if space.ufl_element().degree == 0 or not rules:
+        return space, None
+    match list(rules):
+        case [("cell", ("quadrature_degree", degree))]:
+            element = basix.ufl.quadrature_element(space.mesh.basix_cell(), degree=degree)
+        case _:
+            raise Unsuitable("the field is in a boundary integral, or under two quadrature rules")
+    points = fem.functionspace(space.mesh, element)
+    table = space.ufl_element().tabulate(0, element.custom_quadrature()[0])[0]
+    rows, columns, values = np.broadcast_arrays(
+        points.dofmap.list[:, :, None], space.dofmap.list[:, None, :], table
+    )
+    return points, LinearMap(sp.csr_array((values.ravel(), (rows.ravel(), columns.ravel()))))
+
+
+def _unrolled(space: fem.FunctionSpace) -> Ints:
+    """Each cell's unknowns, with each component of a node as one."""
+    block, nodes = space.dofmap.bs, space.dofmap.list
+    return (block * nodes[..., None] + np.arange(block)).reshape(len(nodes), -1)
+
+
+def _sparse(values: Floats, rows: Ints, columns: Ints, shape: tuple[int, int]) -> sp.csr_array:
+    return sp.csr_array((values, (rows.astype(np.int32), columns)), shape=shape)

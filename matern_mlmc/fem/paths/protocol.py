@@ -1,0 +1,90 @@
+"""What a solver path is: a way to solve one level's equation for a batch of samples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+from matern_mlmc.physics.readings import Reading
+from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.support.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    import ufl
+
+    from matern_mlmc.fem.equation import Discrete
+
+
+class Unsuitable(Exception):
+    """A path cannot take an equation. The message says why."""
+
+
+@dataclass(frozen=True, eq=False)
+class Functional:
+    """A number that depends on the solution u. It is the sum of the parts that are given.
+
+    Attributes:
+        form: a UFL form without test functions.
+        weights: the vector w of the part w · u.
+        reaction: the vector w of the part w · (F(u) − load). The residual F(u) − load is zero
+            except where u is fixed, and there it is the flow in through the boundary.
+    """
+
+    form: "ufl.Form | None" = None
+    weights: Floats | None = None
+    reaction: Floats | None = None
+
+
+class Solutions(Protocol):
+    """A batch of solved samples. A sample that failed has NaN in its row of `values`."""
+
+    @property
+    def samples(self) -> int: ...
+
+    @property
+    def fields(self) -> Floats:
+        """The batch of Z that they were solved with."""
+
+    @property
+    def own(self) -> Sequence[Floats]:
+        """Each of the equation's own random coefficients, with a row for each sample."""
+
+    @property
+    def values(self) -> Floats:
+        """The solution u, as an array (samples, unknowns)."""
+
+
+class SolverPath(Protocol):
+    """Solves one level. A path that holds only arrays can be kept in the disk cache."""
+
+    @property
+    def name(self) -> str:
+        """What the option `solver` calls it."""
+
+    @property
+    def failure(self) -> str:
+        """Why a solve first failed, where the path can tell."""
+
+    def draw(self, draws: Draws) -> list[Floats]:
+        """Draw the equation's own random coefficients, each with a row for every sample."""
+
+    def solve(self, fields: Floats, samples: int, own: Sequence[Floats] = ()) -> Solutions:
+        """Solve for a batch of Z, and for the same samples' rows of what `draw` gave."""
+
+    def gradient(self, reading: Reading) -> Callable[[Floats], Floats] | None:
+        """Return the map from a pack of Z to a quantity's gradient in Z, if the path has one."""
+
+
+# A path, and the function that turns a functional into that path's fastest reading of it.
+type Prepared = tuple[SolverPath, Callable[[Functional], Reading]]
+# Prepares a path for a level's equation and a typical Z, or raises `Unsuitable`.
+type PathMaker = Callable[[Discrete, Floats], Prepared]
+
+
+@dataclass(frozen=True, eq=False)
+class AtUnknowns:
+    """Reads u at some of its unknowns, on any path."""
+
+    unknowns: Ints
+
+    def __call__(self, solutions: Solutions) -> Floats:
+        return solutions.values[:, self.unknowns]

@@ -1,0 +1,28 @@
+"""An equation for finite elements, before it is put on any level."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from matern_mlmc.fem.discretisation import Discretisation
+    from matern_mlmc.fem.equation import Equation
+
+
+@dataclass(frozen=True)
+class Statement:
+    """How an equation is stated on each level, and what is known of it beforehand.
+
+    Attributes:
+        data: all that it is made from, for the description that a store keeps.
+        is_plain: whether the data and the field are free of the user's code, so that the disk cache
+            can know a level by them.
+        is_definite: whether it is known to be linear, symmetric and positive definite.
+        field_names: those of its fields beyond the first.
+    """
+
+    equation: Callable[["Discretisation"], "Equation"]
+    data: Mapping[str, object]
+    is_plain: bool = False
+    is_definite: bool = False
+    field_names: Sequence[str] = ()

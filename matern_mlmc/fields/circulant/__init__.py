@@ -1,0 +1,1 @@
+"""The field by circulant embedding of its covariance on a regular grid."""

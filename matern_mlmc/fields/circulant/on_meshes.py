@@ -1,0 +1,79 @@
+"""The field on a mesh of a box, interpolated from a circulant embedding."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from matern_mlmc.batched.lanes import to_batch
+from matern_mlmc.batched.sparse import LinearMap
+from matern_mlmc.errors import InputError
+from matern_mlmc.fields.base import MeshSampler
+from matern_mlmc.fields.circulant.embedding import ROUNDING, Embedding
+from matern_mlmc.fields.coupling import Coupling, chunk_for
+from matern_mlmc.fields.matern import Matern
+from matern_mlmc.fields.resolution import Resolutions
+from matern_mlmc.support.arrays import Floats, Ints
+
+
+class CirculantSampler(MeshSampler):
+    """Each level interpolates the field from a grid as fine as its mesh. The grids are nested."""
+
+    def __init__(self, resolutions: Resolutions, field: Matern) -> None:
+        super().__init__(resolutions, field)
+        meshes = resolutions.meshes
+        mesh = meshes[meshes.given_level]
+        self._lower, self._extents = mesh.bounds[0], np.ptp(mesh.points, axis=0)
+        if meshes.curved or not math.isclose(mesh.volumes.sum(), self._extents.prod()):
+            raise InputError(
+                "circulant embedding needs a domain that is a box along the axes; "
+                'use sampler = "spde" or "kl"'
+            )
+        if resolutions.by_degree or resolutions.degree(0) > 1:
+            raise InputError("circulant embedding is interpolated linearly, so it needs degree 1")
+        self.any_size = False
+        self._embeddings: dict[int, Embedding] = {}
+        self._excess = self._embedding(0).inputs / np.prod(self._cells(0) + 1)
+
+    def _cells(self, level: int) -> Ints:
+        size = self.resolutions.meshes.size
+        coarsest = np.ceil(self._extents / size(0) - 1e-9).astype(int)
+        return coarsest * 2 ** max(round(math.log2(size(0) / size(level))), 0)
+
+    def _embedding(self, level: int) -> Embedding:
+        if level not in self._embeddings:
+            cells = self._cells(level)
+            self._embeddings[level] = Embedding(self.field, cells, self._extents / cells)
+        return self._embeddings[level]
+
+    def details(self, level: int) -> Mapping[str, float]:
+        return {"clipped_variance_at_most": ROUNDING}
+
+    def burden(self, level: int) -> tuple[float, float]:
+        points = 2 * self._excess * np.prod(self._cells(level) + 1.0)
+        return points / 2, points / 8
+
+    def couple(self, levels: Sequence[int]) -> Coupling:
+        embedding = self._embedding(max(levels))
+        maps = [self._interpolation(level, embedding.cells) for level in levels]
+
+        def fields(normals: Floats) -> list[Floats]:
+            grid = to_batch(embedding(normals).reshape(len(normals), -1))
+            return [each(grid) for each in maps]
+
+        return Coupling(embedding.inputs, chunk_for(embedding.inputs / 2), fields)
+
+    def _interpolation(self, level: int, finest: Ints) -> LinearMap:
+        """From the finest grid's points, by way of this level's own, to its unknowns."""
+        cells = self._cells(level)
+        places = (self.resolutions.space(level).points() - self._lower) / self._extents * cells
+        corners = np.clip(places.astype(int), 0, cells - 1)
+        shares, rows = places - corners, np.arange(len(places))
+        matrix = sp.csr_array((len(places), int(np.prod(finest + 1))))
+        for side in itertools.product([0, 1], repeat=len(cells)):
+            columns = np.ravel_multi_index(((corners + side) * (finest // cells)).T, finest + 1)
+            weights = np.where(side, shares, 1 - shares).prod(axis=1)
+            matrix += sp.csr_array((weights, (rows, columns)), shape=matrix.shape)
+        return LinearMap(matrix)

@@ -1,0 +1,143 @@
+"""The field as equations see it: draws go in, and coupled values of Z come out."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from matern_mlmc.batched.sparse import LinearMap
+from matern_mlmc.fields import importance
+from matern_mlmc.fields.base import Sampler
+from matern_mlmc.fields.coupling import Chunk, Coupling
+from matern_mlmc.fields.importance import Gradients
+from matern_mlmc.fields.marginals import Sites
+from matern_mlmc.fields.matern import marginals
+from matern_mlmc.sampling.draws import Draws, PointDraws
+from matern_mlmc.support import cache
+from matern_mlmc.support.arrays import Floats
+
+
+class Field(ABC):
+    """Z at any sites, on meshes and on grids alike.
+
+    A new kind of field states its `mean` and its `couple`, usually in terms of another field's.
+    Drawing samples, and ordering the inputs for quasi-Monte Carlo, then follow from those.
+
+    Attributes:
+        samplers: those that make the fields of variance 1 from which this one is built.
+    """
+
+    def __init__(self, samplers: Sequence[Sampler]) -> None:
+        self.samplers = samplers
+        self.random_samplers = [each for each in samplers if marginals(each.field).is_random]
+        self.decay = samplers[0].decay if len(samplers) == 1 else None
+        self._couplings: dict[tuple[Sites, ...], Coupling] = {}
+        self._directions: dict[tuple[Sites, ...], Floats] = {}
+
+    @abstractmethod
+    def mean(self, sites: Sites) -> Floats:
+        """Return the mean of Z at the sites."""
+
+    @abstractmethod
+    def couple(self, sites: Sequence[Sites]) -> Coupling:
+        """Build the map from normals to Z at several resolutions' sites, from fine to coarse."""
+
+    def prepare(self, sites: Sequence[Sites]) -> Coupling:
+        """Return the coupling of these sites, which is built only once."""
+        if (key := tuple(sites)) not in self._couplings:
+            self._couplings[key] = self.couple(sites)
+        return self._couplings[key]
+
+    def sample(
+        self, sites: Sequence[Sites], draws: Draws, gradients: Gradients | None = None
+    ) -> Iterator[Chunk]:
+        """Yield the samples of Z. The quantities' `gradients` guide where a point set is used."""
+        directions = self.order(sites, gradients) if isinstance(draws, PointDraws) else None
+        return self.prepare(sites).sample(draws, directions)
+
+    def order(
+        self, sites: Sequence[Sites], gradients: Gradients | None, key: str | None = None
+    ) -> Floats | None:
+        """Return the most important directions among the inputs, unless they are in order.
+
+        The disk cache keeps them if there is a `key`, a hash of the field and the gradients.
+        """
+        coupling = self.prepare(sites)
+        if coupling.transposed and tuple(sites) not in self._directions:
+            prints = (self.fingerprint(each.resolution) for each in sites)
+            self._directions[tuple(sites)] = cache.cached_object(
+                "directions",
+                key and cache.digest(key, coupling.inputs, *prints),
+                lambda: importance.directions(coupling, gradients),
+            )
+        return self._directions.get(tuple(sites))
+
+    def largest_deviation(self, sites: Sites) -> float:
+        return max(float(marginals(each.field).at(sites)[1].max()) for each in self.samplers)
+
+    def burden(self, resolution: Hashable) -> tuple[float, float]:
+        """Forecast the work and the memory that the field adds to a sample."""
+        burdens = [each.burden(resolution) for each in self.random_samplers]
+        return sum(work for work, _ in burdens), sum(memory for _, memory in burdens)
+
+    def fingerprint(self, resolution: Hashable) -> str:
+        return "".join(each.fingerprint(resolution) for each in self.samplers)
+
+    def details(self, resolution: Hashable) -> Mapping[str, float]:
+        """Return the samplers' figures for the result. Where several give one, the least counts."""
+        pairs = (pair for each in self.samplers for pair in each.details(resolution).items())
+        found: dict[str, float] = {}
+        for name, value in pairs:
+            found[name] = min(value, found.get(name, value))
+        return found
+
+    @property
+    def warnings(self) -> Iterator[str]:
+        for sampler in self.samplers:
+            yield from sampler.warnings
+            yield from (x for datum in marginals(sampler.field).data for x in datum.doubts())
+
+
+class MaternField(Field):
+    """Z = mean + standard deviation × a sampler's field of variance 1."""
+
+    def __init__(self, sampler: Sampler) -> None:
+        super().__init__([sampler])
+        self._sampler, self._marginals = sampler, marginals(sampler.field)
+        self._scalings: dict[Sites, _Scaling] = {}
+
+    def mean(self, sites: Sites) -> Floats:
+        return self._marginals.at(sites)[0] + np.zeros(sites.count)
+
+    def couple(self, sites: Sequence[Sites]) -> Coupling:
+        scalings = [*map(self._scaling, sites)]
+        return self._sampler.prepare([each.resolution for each in sites]).followed_by(
+            lambda units: [scale(z) for scale, z in zip(scalings, units, strict=True)],
+            lambda weights: [x.transposed(w) for x, w in zip(scalings, weights, strict=True)],
+        )
+
+    def _scaling(self, sites: Sites) -> "_Scaling":
+        if sites not in self._scalings:
+            self._scalings[sites] = _Scaling(*self._marginals.at(sites), sites.evaluation)
+        return self._scalings[sites]
+
+
+class _Scaling:
+    """The affine map from a batch of variance 1, which it may overwrite, to a batch of Z."""
+
+    def __init__(self, mean: Floats, deviation: Floats, evaluation: sp.csr_array | None) -> None:
+        self._mean, self._deviation = mean[:, None], deviation[:, None]
+        self._map = None
+        if evaluation is not None:
+            self._map = LinearMap(sp.diags_array(deviation) @ evaluation, mean)
+
+    def __call__(self, batch: Floats) -> Floats:
+        if self._map:
+            return self._map(batch)
+        batch *= self._deviation
+        batch += self._mean
+        return batch
+
+    def transposed(self, weights: Floats) -> Floats:
+        return self._map.transposed(weights[0])[None] if self._map else self._deviation * weights

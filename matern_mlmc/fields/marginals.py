@@ -1,0 +1,76 @@
+"""The mean and the standard deviation of Z, and the places at which they are needed."""
+
+import math
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from matern_mlmc.errors import InputError
+from matern_mlmc.physics.spatial import ByRegion, Datum
+from matern_mlmc.support.arrays import Floats
+
+_MAX_VARIANCE = 100.0
+_MAX_MEAN = 200.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The places at which a mesh or a grid needs the values of Z.
+
+    Attributes:
+        resolution: the level of the mesh, or the grid's numbers of cells.
+        count: the number of places.
+        read: gives a datum's value at each place. It may give one value for all.
+        evaluation: the matrix from a sampler's nodes to the places, unless they are the same.
+    """
+
+    resolution: Hashable
+    count: int
+    read: Callable[[Datum], Floats]
+    evaluation: sp.csr_array | None = None
+
+
+class Marginals:
+    """The law of Z at a single point, from either pair of moments that a `Matern` may be given."""
+
+    def __init__(
+        self,
+        mean: ByRegion | None,
+        variance: ByRegion | None,
+        conductivity_mean: ByRegion | None,
+        conductivity_std: ByRegion | None,
+    ) -> None:
+        self._of_conductivity = conductivity_mean is not None
+        if conductivity_mean is None and conductivity_std is None:
+            self.data = (
+                Datum("mean", 0 if mean is None else mean, -_MAX_MEAN, _MAX_MEAN),
+                Datum("variance", 1 if variance is None else variance, 0, _MAX_VARIANCE),
+            )
+        elif conductivity_mean is None or conductivity_std is None:
+            raise InputError("conductivity_mean and conductivity_std must be given together")
+        elif (mean, variance) != (None, None):
+            raise InputError("with conductivity_mean, give neither mean nor variance")
+        else:
+            largest = math.exp(_MAX_MEAN)
+            self.data = (
+                Datum("conductivity_mean", conductivity_mean, math.exp(-_MAX_MEAN), largest),
+                Datum("conductivity_std", conductivity_std, 0, largest),
+            )
+
+    @property
+    def is_random(self) -> bool:
+        return not self.data[1].is_zero
+
+    @property
+    def is_by_region(self) -> bool:
+        return any(isinstance(each.value, Mapping) for each in self.data)
+
+    def at(self, sites: Sites) -> tuple[Floats, Floats]:
+        """Return the mean and the standard deviation of Z at some sites."""
+        mean, spread = map(sites.read, self.data)
+        if not self._of_conductivity:
+            return mean, np.sqrt(spread)
+        variance = 2 * np.log(np.hypot(1, spread / mean))
+        return np.log(mean) - variance / 2, np.sqrt(variance)

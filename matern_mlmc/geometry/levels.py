@@ -1,0 +1,123 @@
+"""The meshes of a hierarchy, each made when it is first needed, and what is known of them."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from matern_mlmc.errors import InputError, integer, number
+from matern_mlmc.geometry import comparison
+from matern_mlmc.geometry.generated import Mesher
+from matern_mlmc.geometry.mesh import DomainMesh
+from matern_mlmc.geometry.refinement import refine_domain
+from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.signature import Signed
+
+_CURVED_SLACK = 0.3  # how far outside a level-0 cell a point of a curved domain may lie, in cells
+
+
+class MeshLevels(Signed):
+    """What the package itself sees of a `MeshHierarchy`."""
+
+    def __init__(
+        self,
+        first: Sequence[DomainMesh],
+        mesher: Mesher | None,
+        endless: bool,
+        warnings: Sequence[str],
+    ) -> None:
+        """The `first` levels are followed by the mesher's, or else by uniform refinements."""
+        self._meshes: dict[float, DomainMesh] = dict(enumerate(first))
+        self._mesher = mesher
+        self.read_anew = False  # whether release 0.1.0 may have made another level 0
+        self.unrefined: str | None = None  # why its levels cannot show their bias
+        self.dimension = first[0].dimension
+        self.given_level = len(first) - 1
+        self.max_level = None if endless else self.given_level
+        self.warnings = tuple(warnings)
+        self.originals: dict[float, Any] = {}  # the DOLFINx meshes that levels came from
+        volumes = [mesh.volumes.sum() for mesh in first[-2:]]
+        differing = not endless and not math.isclose(volumes[0], volumes[-1])
+        self.curved = mesher.curved if mesher else differing  # whether finer levels fit it better
+
+    def __getstate__(self) -> dict[str, Any]:
+        """For workers, which find finer levels in the cache and need no mesh of DOLFINx's."""
+        first = {level: self[level] for level in range(self.given_level + 1)}
+        return vars(self) | {"_meshes": first, "originals": {}}
+
+    def __getitem__(self, level: float) -> DomainMesh:
+        whole = isinstance(level, int) or not self.any_size
+        if (integer if whole else number)("a level", level, least=0) not in self._meshes:
+            if self.max_level is not None:
+                raise InputError(f"there is no level {level}; the last is {self.max_level}")
+            mesher = None if self.is_nested(level) else self._mesher
+            self._meshes[level] = mesher(level) if mesher else refine_domain(self[level - 1])
+        return self._meshes[level]
+
+    @property
+    def any_size(self) -> bool:
+        """Whether each level is meshed on its own, and so need not be a whole number."""
+        return self._mesher is not None and not self._mesher.splits
+
+    def is_nested(self, level: float) -> bool:
+        """Whether a level is the uniform refinement of the one before."""
+        mesher = self._mesher
+        return level > self.given_level and (not mesher or (mesher.splits and not mesher.curved))
+
+    def resolving_level(self, warn: Callable[[str], None]) -> int:
+        """The coarsest level at which a run may stop, for all that the meshes themselves show."""
+        if self._mesher:
+            levels = self._mesher.unsplit_parts()
+            for part in (part for part in levels if part != comparison.WHOLE_DOMAIN):
+                warn(
+                    f"Below level {levels[part]}, {part} is one cell thick, and the error estimate "
+                    "misses any curvature of the solution across it. If that matters, raise "
+                    "min_level or lower coarsest_size."
+                )
+            return levels.get(comparison.WHOLE_DOMAIN, 0)
+        if self.max_level is not None or not (given := self.given_level):
+            return 0
+        # Coarsening keeps a layer that is one cell thick. Only a refinement shows its error.
+        thin = {comparison.WHOLE_DOMAIN, *comparison.thin_parts(self[given])}
+        return given + bool(thin.intersection(comparison.unshrunk(self[given - 1], self[given])))
+
+    def __made_of__(self) -> object:
+        first = [self[level].to_entry() for level in range(self.given_level + 1)]
+        return first, self.max_level, self._mesher and self._mesher.coarsest_size
+
+    def __is_revised__(self) -> bool:
+        return self.read_anew or bool(self._mesher and self._mesher.splits)
+
+    def size(self, level: float) -> float:
+        """The size of a level's larger cells. The level need not have been meshed."""
+        if self._mesher:
+            return self._mesher.coarsest_size / 2**level
+        volumes = self[min(level, self.given_level)].volumes
+        regular = math.sqrt((self.dimension + 1) / 2**self.dimension) / math.factorial(
+            self.dimension
+        )
+        size = np.average((volumes / regular) ** (1 / self.dimension), weights=volumes)
+        return float(size) / 2 ** max(level - self.given_level, 0)
+
+    def expected_cells(self, level: float) -> float:
+        """About how many cells a level has. This does not change once it is meshed."""
+        beyond = max(level - self.given_level, 0)
+        cells = len(self[min(level, self.given_level)].cells) * 2.0 ** (self.dimension * beyond)
+        # Gmsh's level 0 has more than its share, since even the smallest features need a few.
+        return cells * (0.6 + 0.4 / 2**level) if level and self.any_size else cells
+
+    @property
+    def bounds(self) -> Floats:
+        """The lower and upper corner of the levels up to the given one."""
+        corners = np.concatenate([self[level].bounds for level in range(self.given_level + 1)])
+        return np.array([corners.min(axis=0), corners.max(axis=0)])
+
+    def require_inside(self, point: Floats, level: float) -> None:
+        """A point of a curved domain may lie outside a mesh of it, but less so on each level."""
+        for each in [level, *range(int(level) + 1, 3)] if self._mesher else [self.given_level]:
+            depth = self[each].locate(point)[1].min() + 1e-7
+            if depth >= 0:
+                return
+            if depth < -_CURVED_SLACK / 2**each * self.curved:
+                raise InputError(f"the point {self[each].where(point)} is outside the domain")

@@ -1,0 +1,155 @@
+"""The flow equation on every grid of a box."""
+
+import functools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from matern_mlmc.batched.exponential import exp
+from matern_mlmc.batched.lanes import from_batch
+from matern_mlmc.errors import InputError, integer
+from matern_mlmc.fields.field import MaternField
+from matern_mlmc.fields.marginals import Sites
+from matern_mlmc.fields.matern import practical_range, principal_axes
+from matern_mlmc.fields.on_grids import Cells, GridSampler, vertex_count, vertices
+from matern_mlmc.geometry.frame import Frame
+from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.transfer import regular_mesh
+from matern_mlmc.grids.box import Box
+from matern_mlmc.grids.multigrid import Axes
+from matern_mlmc.grids.network import CORNERS, Network
+from matern_mlmc.grids.probes import GridProbes, GridSolutions
+from matern_mlmc.grids.solving import GridSolver
+from matern_mlmc.models.field_model import ChunkSolver, Output
+from matern_mlmc.physics.flow import Flow, level_near_well, near_wells
+from matern_mlmc.physics.readings import Reading, readings
+from matern_mlmc.physics.spatial import Datum
+from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.sampling.model import SHORT_LENGTH, Index, Warnings
+from matern_mlmc.support.arrays import Floats
+
+_BYTES_AT_REST = 3e8
+
+
+class GridEquations:
+    """The `Equations` of a `GridDiffusion`. Z is drawn on a sample's finest grid, for all of them.
+
+    Attributes:
+        grid: gives a grid's network and its readings by output, which are set up only once.
+    """
+
+    has_own_randomness = False
+
+    def __init__(
+        self,
+        box: Box,
+        coarsest: Cells,
+        flow: Flow,
+        sampler: GridSampler,
+        solver: GridSolver,
+        warn: Warnings,
+        facts: Mapping[str, Any],
+    ) -> None:
+        """`facts` are hints that the model's builder knows, which are passed on as they are."""
+        self.directions, self.field, self.grid_solver = box.dimension, MaternField(sampler), solver
+        self._box, self._coarsest, self._flow, self._sampler = box, coarsest, flow, sampler
+        self._warn, self._facts = warn, facts
+        self.grid, self._sites = functools.cache(self._set_up), functools.cache(self._at_vertices)
+
+    def resolution(self, index: Index) -> Cells:
+        if len(index) != self.directions:
+            raise InputError(
+                f"an index has a level for each of {self.directions} axes, not {index}"
+            )
+        return tuple(n << integer("a level", x) for n, x in zip(self._coarsest, index, strict=True))
+
+    def prepare(self, indices: Sequence[Index]) -> list[Sites]:
+        for index in indices:
+            self.grid(self.resolution(index))
+        return [self._sites(self._finest(indices))]
+
+    def solver(self, indices: Sequence[Index], draws: Draws, output: Output) -> ChunkSolver:
+        grids, finest = [*map(self.resolution, indices)], self._finest(indices)
+
+        def solve(rows: range, fields: list[Floats]) -> list[Floats]:
+            fields[0] *= 1 / CORNERS
+            roots, solved, values = exp(fields[0]), dict[Axes, Floats](), {}
+            for cells in sorted({*grids}):  # so that each solve starts from the coarser ones
+                network, outputs = self.grid(cells)
+                links = network.links(roots, finest)
+                heads = solved[network.axes] = self.grid_solver(network, links, solved)
+                solutions = GridSolutions(len(rows), links, heads)
+                values[cells] = np.column_stack([read(solutions) for read in outputs[output]])
+            return [values[cells] for cells in grids]
+
+        return solve
+
+    def gradients(self, indices: Sequence[Index]) -> tuple[None, None]:
+        """The samplers on grids have their inputs in order of importance, and need none."""
+        return None, None
+
+    def mesh(self, index: Index) -> Mesh:
+        cells = self.resolution(index)
+        return regular_mesh(self._box.lower + vertices(cells, self._box.extents), cells)
+
+    def pictures(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
+        finest = self._finest(indices)
+        steps = [np.floor_divide(finest, self.resolution(index)).tolist() for index in indices]
+        for samples, (batch,) in self.field.sample([self._sites(finest)], draws):
+            z = from_batch(batch, samples).reshape(-1, *(n + 1 for n in finest))
+            yield [z[:, *(slice(None, None, n) for n in x)].reshape(len(z), -1) for x in steps]
+
+    def work(self, indices: Sequence[Index]) -> float:
+        """Return the cost of a sample, in about nanoseconds."""
+        solves = sum(self.grid_solver.work(self.resolution(index)) for index in indices)
+        return solves + self._sampler.burden(self._finest(indices))[0]
+
+    def levels_needed(self) -> Iterator[tuple[int, str]]:
+        """The field needs a level whose coarser partner has two cells across its range."""
+        widths, field = self._box.extents / self._coarsest, self._sampler.shortest
+        ranges = 1 / np.linalg.norm(np.linalg.inv(principal_axes(field, self.directions)), axis=0)
+        excess = (2 * widths / (ranges * practical_range(field))).max()
+        yield (max(math.ceil(math.log2(excess) - 1e-9), 0) + 1) * self._varies, SHORT_LENGTH
+        frame = Frame.standard(self.directions)
+        for name, _, distance in near_wells(self._flow.quantities, self._flow.wells, frame):
+            yield level_near_well(name, widths.max(), distance)
+
+    def hints(self) -> dict[str, Any]:
+        is_rough = self._varies and self.field.decay is None  # a truncated expansion is smooth
+        return {
+            "quantity_names": list(self._flow.quantities),
+            "order": min(self._sampler.field.smoothness + 1, 2.0) if is_rough else 2.0,
+            "setup_samples": 100,
+            "block_work": 1e8,
+            "memory": self._memory,
+            "cells": lambda index: math.prod(self.resolution(index)),
+            **self._facts,
+        }
+
+    @property
+    def _varies(self) -> bool:
+        return self.field.largest_deviation(self._sites(self._coarsest)) > 0
+
+    def _finest(self, indices: Sequence[Index]) -> Cells:
+        return self.resolution(tuple(map(max, zip(*indices, strict=True))))
+
+    def _set_up(self, cells: Cells) -> tuple[Network, dict[Output, list[Reading]]]:
+        probes = GridProbes(network := Network(self._box, cells, self._warn))
+        quantities = [*readings(self._flow.quantities, probes).values()]
+        self.grid_solver.prepare(network)
+        return network, {Output.QUANTITIES: quantities, Output.VERTICES: [probes.vertices()]}
+
+    def _at_vertices(self, cells: Cells) -> Sites:
+        def read(datum: Datum) -> Floats:
+            varies = datum.constant is None
+            return datum.at(
+                self._box.lower[None] + (vertices(cells, self._box.extents) if varies else 0)
+            )
+
+        return Sites(cells, vertex_count(cells), read)
+
+    def _memory(self, indices: Sequence[Index]) -> float:
+        finest = self._finest(indices)
+        return _BYTES_AT_REST + self.grid_solver.memory(finest) + self._sampler.burden(finest)[1]

@@ -1,0 +1,91 @@
+"""The readings that a grid offers of its heads."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from matern_mlmc.batched.lanes import from_batch
+from matern_mlmc.batched.sparse import BilinearForm, LinearMap
+from matern_mlmc.errors import InputError
+from matern_mlmc.geometry.frame import where
+from matern_mlmc.grids.box import Side
+from matern_mlmc.grids.network import Network, outer
+from matern_mlmc.physics.flow import no_flow
+from matern_mlmc.physics.readings import Reading
+from matern_mlmc.support.arrays import Floats, Ints
+
+
+class GridSolutions(NamedTuple):
+    """Some samples on one grid: a batch of the links' conductances, and a batch of the heads."""
+
+    samples: int
+    links: Floats
+    heads: Floats
+
+
+class GridProbes:
+    """The `Probes` of one grid."""
+
+    def __init__(self, network: Network) -> None:
+        self._network, self._box = network, network.box
+
+    def point(self, at: Sequence[float]) -> Reading:
+        return self._weighted(*self._network.weights_at(at, 4))
+
+    def mean(self, region: Any) -> Reading:
+        box = self._box
+        if isinstance(region, str | int):
+            raise InputError(f"a grid has no region {region!r}; give a box, or use finite elements")
+        start, end = np.zeros(box.dimension), box.extents
+        if region is not None:
+            start, end = (np.clip(box.offsets(x), 0, box.extents) for x in region)
+            if (start >= end).any():
+                corners = " to ".join(where(np.array(x)) for x in region)
+                raise InputError(f"the box from {corners} is outside the domain")
+        spans = zip(self._network.axes, start.tolist(), end.tolist(), strict=True)
+        weights = outer([axis.integration(a, b) / (b - a) for axis, a, b in spans]).ravel()
+        return self._weighted(np.flatnonzero(weights), weights[weights != 0])
+
+    def squared_norm(self) -> Reading:
+        form = BilinearForm(sp.diags_array(outer([x.widths for x in self._network.axes]).ravel()))
+        return lambda found: form(found.heads, found.heads).ravel()[: found.samples]
+
+    def outflow(self, boundary: str | int) -> Reading:
+        return _flux(self._network, self._box.side(boundary))
+
+    def vertices(self) -> Reading:
+        return lambda found: from_batch(self._network.to_vertices(found.heads), found.samples)
+
+    def other(self, quantity: object) -> Reading:
+        raise InputError(f"it must be a Flux, Point, Mean or SquaredL2, not {quantity!r}")
+
+    def _weighted(self, nodes: Ints, weights: Floats) -> Reading:
+        row = LinearMap(sp.coo_array((weights, (0 * nodes, nodes)), shape=(1, self._network.size)))
+        return lambda found: row(found.heads).ravel()[: found.samples]
+
+
+def _flux(network: Network, side: Side) -> Reading:
+    """Read all the flow that reaches the side's ghost nodes.
+
+    A node on several Dirichlet sides gives each the flow across it, and an equal share of the rest.
+    """
+    box, (nodes, _) = network.box, network.layer(side)
+    ways = [(nodes, side.axis, side.inwards, np.ones(len(nodes)))]
+    constant = -network.inflows.get(side, 0.0)
+    if side in box.heads:
+        constant = float((network.loads[nodes] / network.fixed[nodes]).sum())
+        for axis in set(range(box.dimension)) - {side.axis}:
+            own = np.setdiff1d(nodes, [network.layer(Side(axis, end))[0] for end in (0, 1)])
+            ways += [(own, axis, sign, 1 / network.fixed[own]) for sign in (-1, 1)]
+    elif side not in box.leaks and side not in box.inflows:
+        network.warn(no_flow(side.name))
+    parts = [
+        (network.link(own, axis, sign), own + sign * network.stride(axis), own, shares)
+        for own, axis, sign, shares in ways
+    ]
+    links, starts, ends, shares = map(np.concatenate, zip(*parts, strict=True))
+    entries = np.append(shares, -shares), (np.tile(links, 2), np.append(starts, ends))
+    form = BilinearForm(sp.coo_array(entries, shape=(box.dimension * network.size, network.size)))
+    return lambda found: form(found.links, found.heads).ravel()[: found.samples] + constant

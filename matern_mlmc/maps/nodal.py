@@ -1,0 +1,24 @@
+"""What maps need of a model: a mesh for each index, and the solution at its points."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from matern_mlmc.errors import InputError
+from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.sampling.built_model import engine_of
+from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.sampling.model import Index
+from matern_mlmc.support.arrays import Floats
+
+
+class Nodal(Protocol):
+    def mesh(self, index: Index) -> Mesh: ...
+
+    def solutions(self, indices: Sequence[Index], draws: Draws) -> list[Floats]:
+        """Return u for each index, as an array (samples, the mesh's points)."""
+
+
+def nodal(model: object) -> Nodal:
+    if (engine := engine_of(model)) is None:
+        raise InputError("maps and fields need a Diffusion, a GridDiffusion or a FormModel")
+    return engine

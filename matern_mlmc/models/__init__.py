@@ -1,0 +1,1 @@
+"""What models on meshes and on grids share: sampling a field, solving, and reading results."""

@@ -1,0 +1,160 @@
+"""A model that is a field and an equation: draw Z, solve with it, and read the quantities."""
+
+import enum
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from matern_mlmc.batched.lanes import to_batch
+from matern_mlmc.batched.threads import alone
+from matern_mlmc.fields.field import Field
+from matern_mlmc.fields.importance import Gradients
+from matern_mlmc.fields.marginals import Sites
+from matern_mlmc.fields.matern import marginals
+from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.sampling.draws import Draws, PointDraws, RandomDraws
+from matern_mlmc.sampling.model import FullHints, Index, Warnings
+from matern_mlmc.support.arrays import Floats
+
+# From the rows of a block that a chunk holds, and Z at each of the sites, to an array an index.
+type ChunkSolver = Callable[[range, list[Floats]], list[Floats]]
+
+
+class Output(enum.Enum):
+    """What is read from each solution."""
+
+    QUANTITIES = enum.auto()
+    VERTICES = enum.auto()
+
+
+class Equations(Protocol):
+    """One equation at every resolution. Finite elements and grids each implement this."""
+
+    @property
+    def directions(self) -> int: ...
+
+    @property
+    def has_own_randomness(self) -> bool:
+        """Whether the equation has random inputs beside the field."""
+
+    def prepare(self, indices: Sequence[Index]) -> list[Sites]:
+        """Set these resolutions up, and return the sites at which they need Z, finest first."""
+
+    def resolution(self, index: Index) -> Hashable:
+        """Return an index as the field's samplers know it, without setting anything up."""
+
+    def solver(self, indices: Sequence[Index], draws: Draws, output: Output) -> ChunkSolver:
+        """Return the function that solves one block's samples at these indices."""
+
+    def gradients(self, indices: Sequence[Index]) -> tuple[Gradients | None, str | None]:
+        """Return the quantities' gradients in Z, and a hash for the cache, if there are such."""
+
+    def mesh(self, index: Index) -> Mesh: ...
+
+    def pictures(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
+        """Yield chunks of Z for each index, at the mesh's points or, if Z jumps, in its cells."""
+
+    def work(self, indices: Sequence[Index]) -> float: ...
+
+    def levels_needed(self) -> Iterator[tuple[int, str]]:
+        """Yield the levels below which a small scale is not seen, each with advice for the user."""
+
+    def hints(self) -> dict[str, Any]:
+        """Return those of the `FullHints` that depend on the discretisation."""
+
+
+class FieldModel:
+    """Joins a field to an equation. This is the `Model` inside each of the package's own.
+
+    Attributes:
+        is_revised: whether release 0.1.0 drew other samples of the same problem.
+    """
+
+    def __init__(
+        self,
+        field: Field,
+        equations: Equations,
+        warnings: Warnings,
+        before_set_up: Callable[[], None],
+        *,
+        is_revised: bool,
+    ) -> None:
+        """Set up the coarsest resolution at once, so that a user's mistakes show early."""
+        self.field, self.equations, self._before_set_up = field, equations, before_set_up
+        self.directions, self.work, self.mesh = equations.directions, equations.work, equations.mesh
+        self.field_jumps = marginals(field.samplers[0].field).is_by_region
+        self._prepared = {origin := (0,) * self.directions}
+        self._solved: dict[tuple[Index, Output], Floats] = {}  # if nothing is random
+        warnings(*field.warnings)
+        with alone():
+            (sites,) = equations.prepare([origin])
+        self._is_random = bool(field.random_samplers) or equations.has_own_randomness
+        self.is_revised = is_revised or not self._is_random
+        self._deviation = deviation = field.largest_deviation(sites)
+        trusted_level, advice = max(equations.levels_needed(), key=lambda need: need[0])
+        decay = field.decay if deviation else None
+        self.hints = FullHints(
+            trusted_level=trusted_level,
+            advice=advice,
+            deterministic=not self._is_random,
+            prepare=self.prepare,
+            order_inputs=self._order_inputs,
+            decay=None if decay is None else (deviation * decay).tolist(),
+            details=self._details,
+            truncation=self._truncation,
+            warnings=warnings,
+            **equations.hints(),
+        )
+
+    def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        return np.stack(self._sample(indices, draws, Output.QUANTITIES), axis=1)
+
+    def solutions(self, indices: Sequence[Index], draws: Draws) -> list[Floats]:
+        """Return u for each index, as an array (samples, the mesh's points)."""
+        return self._sample(indices, draws, Output.VERTICES)
+
+    def _sample(self, indices: Sequence[Index], draws: Draws, output: Output) -> list[Floats]:
+        sites = self.prepare(indices)
+        with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
+            if not self._is_random:
+                return [np.tile(self._solve_once(x, output), (draws.samples, 1)) for x in indices]
+            solve = self.equations.solver(indices, draws, output)
+            gradients = (
+                self.equations.gradients(indices)[0] if isinstance(draws, PointDraws) else None
+            )
+            chunks, done = [], 0
+            for samples, fields in self.field.sample(sites, draws, gradients):
+                chunks.append(solve(range(done, done := done + samples), fields))
+        return [np.concatenate(each) for each in zip(*chunks, strict=True)]
+
+    def _solve_once(self, index: Index, output: Output) -> Floats:
+        if (key := (tuple(index), output)) not in self._solved:
+            mean = self.field.mean(*self.equations.prepare([index]))
+            solve = self.equations.solver([index], RandomDraws(1), output)
+            (self._solved[key],) = solve(range(1), [to_batch(mean[None])])
+        return self._solved[key]
+
+    def prepare(self, indices: Sequence[Index]) -> list[Sites]:
+        """Set up these resolutions and the field's coupling between them."""
+        if new := {*map(tuple, indices)} - self._prepared:
+            self._before_set_up()
+        with alone():
+            sites = self.equations.prepare(indices)
+            if self._is_random:
+                self.field.prepare(sites)
+        self._prepared |= new
+        return sites
+
+    def _order_inputs(self, indices: Sequence[Index]) -> None:
+        sites = self.prepare(indices)
+        if self._is_random:
+            with alone(), np.errstate(all="ignore"):
+                self.field.order(sites, *self.equations.gradients(indices))
+
+    def _details(self, index: Index) -> Mapping[str, float]:
+        return self.field.details(self.equations.resolution(index))
+
+    def _truncation(self, index: Index) -> float:
+        """Variance that is left out of Z would change the mean of exp(±Z) by half as much."""
+        return (1 - self._details(index).get("captured_variance", 1.0)) * self._deviation**2 / 2

@@ -1,0 +1,1 @@
+"""What a flow problem is stated with: conditions, data, expressions and quantities."""

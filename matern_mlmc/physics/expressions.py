@@ -1,0 +1,135 @@
+"""Arithmetic expressions of position, such as "1 + 0.1 * sin(pi * x)".
+
+The text is parsed into a tree, and only the operations listed here are applied to it. Python never
+runs it.
+"""
+
+import ast
+import functools
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from matern_mlmc.errors import InputError, unknown
+from matern_mlmc.support.arrays import Floats
+
+MAX_LENGTH = 2000
+MAX_DEPTH = 100
+
+_CONSTANTS = {"pi": np.pi, "e": np.e}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Not: np.logical_not,
+    ast.And: np.logical_and,
+    ast.Or: np.logical_or,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+}
+_UNARY = [
+    "abs",
+    "sqrt",
+    "exp",
+    "log",
+    "log10",
+    "sin",
+    "cos",
+    "tan",
+    "sinh",
+    "cosh",
+    "tanh",
+    "floor",
+]
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {  # with their numbers of arguments
+    **{name: (getattr(np, name), 1) for name in [*_UNARY, "asin", "acos", "atan"]},
+    "atan2": (np.atan2, 2),
+    "hypot": (np.hypot, 2),
+    "min": (np.minimum, 2),
+    "max": (np.maximum, 2),
+    "where": (np.where, 3),
+}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A function of x, y and z. Making one checks the text."""
+
+    text: str
+
+    def __post_init__(self) -> None:
+        self(np.zeros((3, 0)))
+
+    def __call__(self, coordinates: Floats, axes: str = "xyz") -> Floats:
+        """The values at points given as (dimension, points), with a row for each of the `axes`."""
+        names = dict(zip(axes, coordinates, strict=False)) | _CONSTANTS
+        with np.errstate(all="ignore"):  # the caller reports where a value is not finite
+            return _evaluate(self._parse(), names, 0) + np.zeros(coordinates.shape[1])
+
+    @property
+    def may_jump(self) -> bool:
+        return any(
+            isinstance(node, ast.Compare) or getattr(node, "id", None) in ("floor", "where")
+            for node in ast.walk(self._parse())
+        )
+
+    def _parse(self) -> ast.expr:
+        if len(self.text) > MAX_LENGTH:
+            raise InputError(f"an expression may have {MAX_LENGTH} characters at most")
+        text = " ".join(self.text.replace("^", "**").replace("−", "-").split())
+        try:
+            if "#" in text:  # it would hide the rest
+                raise SyntaxError
+            with warnings.catch_warnings(action="ignore"):
+                return ast.parse(text, mode="eval").body
+        except (SyntaxError, ValueError, RecursionError, MemoryError):
+            raise InputError(f"{self.text!r} is not an expression such as '2 * x + 1'") from None
+
+
+def _evaluate(node: ast.expr, names: dict[str, Any], depth: int) -> Floats:
+    if depth > MAX_DEPTH:
+        raise InputError(f"an expression may be nested {MAX_DEPTH} deep at most")
+
+    def apply(function: Callable[..., Any], *operands: ast.expr) -> Floats:
+        return np.asarray(function(*(_evaluate(x, names, depth + 1) for x in operands)), float)
+
+    match node:
+        case ast.Constant(int() | float() as value) if not isinstance(value, bool):
+            return np.asarray(float(str(value)))  # as text, a huge integer becomes infinite
+        case ast.Name(name):
+            if name not in names:
+                raise unknown("name", name, names)
+            return np.asarray(names[name])
+        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+            return apply(_OPERATORS[type(op)], operand)
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            return apply(_OPERATORS[type(op)], left, right)
+        case ast.BoolOp(op, values):
+            return apply(lambda *xs: functools.reduce(_OPERATORS[type(op)], xs), *values)
+        case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
+
+            def chain(*xs: Floats) -> Floats:
+                tests = (_OPERATORS[type(op)](*xs[i : i + 2]) for i, op in enumerate(ops))
+                return functools.reduce(np.logical_and, tests)
+
+            return apply(chain, left, *rest)
+        case ast.Call(ast.Name(name), arguments, []):
+            if name not in _FUNCTIONS:
+                raise unknown("function", name, _FUNCTIONS)
+            function, count = _FUNCTIONS[name]
+            if len(arguments) != count:
+                raise InputError(f"{name} takes {count} argument(s), not {len(arguments)}")
+            return apply(function, *arguments)
+    raise InputError(
+        "an expression has only numbers, x, y, z, + - * / ^, < <= > >=, and, or, not, and "
+        "functions such as sin(x); write decimals with a point"
+    )

@@ -1,0 +1,1 @@
+"""What runs return, and how that is saved, loaded and printed."""

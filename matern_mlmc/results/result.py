@@ -1,0 +1,249 @@
+"""What an estimator returns, and what it reports on the way."""
+
+import dataclasses
+import html
+import json
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from matern_mlmc.errors import InputError, about
+from matern_mlmc.estimators.core.tolerance import CONFIDENCE, quantile
+from matern_mlmc.results.maps import Maps
+from matern_mlmc.sampling.model import Index
+from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.decoding import decode
+from matern_mlmc.support.files import replacing
+from matern_mlmc.support.records import for_json, from_json
+from matern_mlmc.support.text import (
+    NO_MATHEMATICS,
+    duration,
+    figure,
+    html_table,
+    index_text,
+    printable,
+    table,
+    to_accuracy,
+)
+
+FORMAT_VERSION = 1  # of the JSON
+_SHOWN = 0.05, 0.25, 0.5, 0.75, 0.95
+
+type HeaderAndRows = tuple[list[str], list[list[str]]]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The expected value of one quantity. Its errors are estimates too, and NaN where unknown."""
+
+    mean: float
+    rmse: float  # √(standard_error² + bias²)
+    standard_error: float  # from sampling
+    bias: float  # in size, from stopping at the finest level
+    tolerance: float  # what was asked for, as an absolute one; infinite if none was
+    degrees_of_freedom: float = math.inf  # of the standard error, where few shifts or pairs give it
+    confidence: float = CONFIDENCE
+    bounds: tuple[
+        float, ...
+    ] = ()  # the least that it can be, and the most, as far as there are such
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """The confidence interval, widened on both sides by the bias."""
+        reach = quantile(self.confidence, self.degrees_of_freedom) * self.standard_error + self.bias
+        return max([self.mean - reach, *self.bounds[:1]]), min(
+            [self.mean + reach, *self.bounds[1:]]
+        )
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The distribution function of the quantity `of`, which never falls, at ascending values."""
+
+    of: str
+    values: tuple[float, ...]
+    probabilities: tuple[float, ...]
+    rmse: tuple[float, ...]
+    tolerance: float
+
+    def __call__(self, value: ArrayLike) -> Floats:
+        """The probability of at most this value."""
+        return np.interp(np.asarray(value, float), self.values, self.probabilities, left=0, right=1)
+
+
+@dataclass(frozen=True)
+class LevelResult:
+    """One term of the sum: a level's value, or its difference from the level before."""
+
+    index: Index
+    is_difference: bool
+    size: float | None  # of the cells, where the model has one
+    cells: int | None  # of the physical domain
+    samples: int
+    seconds: float  # of sampling, without set-up
+    work: float  # of one sample
+    means: Mapping[str, float]
+    variances: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Result:
+    """Estimates with their errors. Look at `converged` and `warnings` before you use them."""
+
+    method: str
+    converged: bool
+    reason: str | None  # why the tolerance was not reached
+    warnings: tuple[str, ...]
+    criterion: str  # what the tolerances bound: the "rmse", or the error with a "confidence"
+    seed: int
+    seconds: float
+    setup_seconds: float  # the part of `seconds` spent on meshes, couplings and compiling
+    solver: str | None
+    workers: int  # that the run could use
+    reused_samples: int  # from the store
+    details: Mapping[str, float]  # of the model on the finest level, such as the captured variance
+    quantities: Mapping[str, Estimate]
+    levels: tuple[LevelResult, ...]  # their means add up to the estimate
+    pilot_levels: tuple[LevelResult, ...]  # sampled only to choose levels and estimate the bias
+    # What each is. Their estimates are among the quantities, or the distributions.
+    statistics: Mapping[str, Mapping[str, str | float]] = dataclasses.field(default_factory=dict)
+    distributions: Mapping[str, Curve] = dataclasses.field(default_factory=dict)
+    maps: Maps | None = None
+
+    def __getitem__(self, quantity: str) -> Estimate:
+        if quantity in self.distributions.keys() - self.quantities.keys():
+            raise KeyError(f"{quantity!r} is a curve: see result.distributions")
+        return self.quantities[quantity]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `matern-mlmc run --json` prints."""
+        content = {"format_version": FORMAT_VERSION, **for_json(self)}
+        for name, estimate in self.quantities.items():
+            content["quantities"][name]["interval"] = for_json(estimate.interval)
+        return content
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write it as JSON. A file that exists is replaced whole, or not at all."""
+        with replacing(path) as partial:
+            partial.write_text(json.dumps(self.to_dict(), allow_nan=False) + "\n", encoding="utf-8")
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Result":
+        """Read what `save` wrote, or `matern-mlmc run --json` printed."""
+        with about(os.fspath(path)):
+            try:
+                content = Path(path).read_bytes()
+            except (OSError, ValueError) as error:
+                raise InputError(f"cannot be read: {getattr(error, 'strerror', error)}") from None
+            if Path(path).suffix.lower() == ".toml":
+                raise InputError("this is a problem file. Run it with --output, and give that file")
+            return result_from_json(decode(content))
+
+    def __str__(self) -> str:
+        tables = [table(*each) for each in self._tables()]
+        return "\n\n".join([*tables, "\n".join(self._notes())])
+
+    def _repr_html_(self) -> str:
+        notes = "".join(f'<p class="{NO_MATHEMATICS}">{html.escape(x)}</p>' for x in self._notes())
+        return "".join(html_table(*each) for each in self._tables()) + notes
+
+    def _tables(self) -> list[HeaderAndRows]:
+        curves = [self._curves()] if self.distributions else []
+        return [self._estimates(), *curves, self._levels()] if self.levels else []
+
+    def _notes(self) -> list[str]:
+        verdict = "Tolerance reached" if self.converged else "Tolerance NOT reached"
+        bounded: list[Estimate | Curve] = [*self.quantities.values(), *self.distributions.values()]
+        if self.converged and all(each.tolerance == math.inf for each in bounded):
+            verdict = "Best estimate for the time given,"
+        elif self.converged and self.criterion == "confidence":
+            verdict += f" with {self._confidence} confidence"
+        solver = f", {self.solver} solver" if self.solver else ""
+        solver += f", {self.workers} workers" * (self.workers > 1)
+        solver += f", {self.reused_samples:,} stored samples" * (self.reused_samples > 0)
+        lines = [
+            f"{verdict} in {duration(self.seconds)}, of which set-up "
+            f"{duration(self.setup_seconds)} ({self.method}, seed {self.seed}{solver})."
+        ]
+        if self.details:
+            pairs = (f"{name.replace('_', ' ')} {x:.6g}" for name, x in self.details.items())
+            lines.append(f"Field: {printable(', '.join(pairs))}.")
+        lines += [f"Reason: {printable(self.reason)}"] if self.reason else []
+        lines += [f"Warning: {printable(warning)}" for warning in self.warnings]
+        return lines + (self.maps.notes() if self.maps else [])
+
+    @property
+    def _confidence(self) -> str:
+        return f"{100 * next(iter(self.quantities.values())).confidence:g}%"
+
+    def _estimates(self) -> HeaderAndRows:
+        def row(name: str, q: Estimate) -> list[str]:
+            accuracy = q.standard_error if math.isnan(q.rmse) else q.rmse
+            mean, low, high = (to_accuracy(x, accuracy) for x in (q.mean, *q.interval))
+            errors = [figure(x, ".1e") for x in (q.rmse, q.tolerance, q.standard_error, q.bias)]
+            return [name, mean, *errors, "-" if math.isnan(q.rmse) else f"{low} to {high}"]
+
+        header = [
+            "quantity",
+            "estimate" if self.statistics else "mean",
+            "rmse",
+            "tolerance",
+            "std error",
+            "bias",
+        ]
+        header.append(f"{self._confidence} interval")
+        return header, [row(*item) for item in self.quantities.items()]
+
+    def _curves(self) -> HeaderAndRows:
+        def row(name: str, curve: Curve) -> list[str]:
+            values = np.interp(_SHOWN, curve.probabilities, curve.values)
+            spread = np.ptp(values)
+            return [
+                name,
+                *(to_accuracy(x, spread / 10) for x in values),
+                figure(max(curve.rmse), ".1e"),
+            ]
+
+        header = ["distribution", *(f"{p:.0%}" for p in _SHOWN), "largest rmse"]
+        return header, [row(*item) for item in self.distributions.items()]
+
+    def _levels(self) -> HeaderAndRows:
+        def row(level: LevelResult) -> list[str]:
+            index = index_text(level.index)
+            return [index, figure(level.cells, ","), f"{level.samples:,}", f"{level.seconds:.2f}"]
+
+        kind = "level" if len(self.levels[0].index) == 1 else "index"
+        return [kind, "cells", "samples", "seconds"], [*map(row, self.levels)]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a run is doing. An estimator passes one to its `progress` callback before each block."""
+
+    activity: str
+    result: Result | None = None  # so far
+    seconds_left: float | None = None  # a forecast
+
+
+def result_from_json(text: str) -> Result:
+    """Read and check the text that `Result.save` writes."""
+    result = from_json(Result, text, FORMAT_VERSION)
+    sizes = {len(level.index) for level in result.levels}
+    names = [each for level in result.levels for each in (level.means, level.variances)]
+    curves = [(x.values, x.probabilities, x.rmse) for x in result.distributions.values()]
+    if (
+        len(sizes) != 1
+        or sizes == {0}
+        or not result.quantities
+        or any(not each.keys() == names[0].keys() <= result.quantities.keys() for each in names)
+        or any(len({*map(len, each)}) > 1 or not each[0] for each in curves)
+        or any(not 0 < x.confidence < 1 for x in result.quantities.values())
+    ):
+        raise InputError("it is damaged: its levels, quantities and curves do not match")
+    return result

@@ -1,0 +1,1 @@
+"""General tools: the cache, child processes, files and text."""

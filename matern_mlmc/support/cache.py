@@ -1,0 +1,170 @@
+"""The disk cache of meshes, couplings and solvers.
+
+An entry is a NumPy archive named by a hash of all that it depends on. It can always be made again,
+so a damaged entry or an unwritable folder costs time and never a result.
+"""
+
+import atexit
+import contextlib
+import functools
+import hashlib
+import logging
+import os
+import pickle
+import sys
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from filelock import FileLock
+from numpy.typing import NDArray
+
+type Entry = dict[str, NDArray[Any]]
+
+# Part of every key. Raise it when an entry's layout, or the way that it is computed, changes.
+FORMAT_VERSION = 2
+KEPT_BYTES = 4e9  # of all objects; those that were used longest ago go first
+_APART = 1 << 18  # bytes, from which an object's array is stored as it is, and not copied
+
+log = logging.getLogger(__name__)
+_unwritable: set[Path] = set()
+
+
+def folder() -> Path:
+    """`$MATERN_MLMC_CACHE`, or else `matern_mlmc` in the user's cache folder."""
+    if chosen := os.environ.get("MATERN_MLMC_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "matern_mlmc"
+
+
+def digest(*parts: object) -> str:
+    """A hash of arrays, and of values whose `repr` says all about them."""
+    hasher = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            hasher.update(f"{part.dtype}{part.shape}".encode())
+            hasher.update(np.ascontiguousarray(part).data)
+        else:
+            hasher.update(f"{part!r}\0".encode())
+    return hasher.hexdigest()[:32]
+
+
+def temporary_token() -> str:
+    """Stands in a key for what cannot be hashed. Its entries serve this process and its workers."""
+    token = f"once{uuid.uuid4().hex}"
+    atexit.register(_remove, folder(), f"*{token}*")
+    return token
+
+
+def cached_arrays(kind: str, key: str, make: Callable[[], Entry]) -> Entry:
+    """Load the entry under `key`, or make and store it. Other processes wait for the first."""
+    path = _path(kind, key)
+    if (entry := _load(path, complain=False)) is None:
+        with locked(path.parent / "locks" / path.stem):
+            if (entry := _load(path, complain=True)) is None:
+                _store(path, entry := make())
+    return entry
+
+
+def cached_object[T](kind: str, key: str | None, make: Callable[[], T]) -> T:
+    """Load or make an object of ours that holds only arrays. Without a key, it is always made.
+
+    It serves only the code that made it, so no change of a class can meet an older object.
+    """
+    if key is None:
+        return make()
+    made: list[T] = []
+
+    def pickled() -> Entry:
+        made.append(make())
+        parts: list[memoryview] = []
+
+        def is_inline(buffer: pickle.PickleBuffer) -> bool:
+            if not (small := buffer.raw().nbytes < _APART):
+                parts.append(buffer.raw())
+            return small
+
+        stream = pickle.dumps(made[0], protocol=5, buffer_callback=is_inline)
+        parts.insert(0, memoryview(stream))
+        return {str(i): np.frombuffer(each, np.uint8) for i, each in enumerate(parts)}
+
+    name = f"object-{kind}", digest(key, _code())
+    stream, *parts = cached_arrays(*name, pickled).values()
+    with contextlib.suppress(OSError):
+        os.utime(_path(*name))
+    if made:
+        _prune()
+        return made[0]
+    return pickle.loads(stream.data, buffers=parts)
+
+
+def _path(kind: str, key: str) -> Path:
+    return folder() / f"{kind}-v{FORMAT_VERSION}-{key}.npz"
+
+
+@functools.cache
+def _code() -> str:
+    import scipy
+
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    source = hashlib.sha256(b"".join(sources)).hexdigest()
+    return digest(source, sys.version, np.__version__, scipy.__version__)
+
+
+def _prune() -> None:
+    with contextlib.suppress(OSError):  # another process may be at it too
+        found = [(path.stat(), path) for path in folder().glob("object-*.npz")]
+        held = 0
+        for status, path in sorted(found, key=lambda each: -each[0].st_mtime):
+            if (held := held + status.st_size) > KEPT_BYTES:
+                _remove(path.parent, f"{path.stem}*")
+
+
+@contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold a lock that ends with its process. Where none can be had, work may be done twice."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(path))
+        yield
+
+
+def _load(path: Path, *, complain: bool) -> Entry | None:
+    try:
+        with open(path, "rb") as file, np.load(file, allow_pickle=False) as archive:
+            return dict(archive)
+    except (FileNotFoundError, NotADirectoryError, PermissionError):
+        pass
+    except MemoryError:
+        raise
+    except Exception as error:  # zipfile and NumPy report damage through a dozen unrelated types
+        if complain:
+            log.warning("The cache entry %s cannot be read (%s) and is made again.", path, error)
+    return None
+
+
+def _store(path: Path, entry: dict[str, Any]) -> None:
+    """Write beside `path` and rename, so that a reader sees a whole entry or none."""
+    partial = path.with_name(f"{path.stem}.{uuid.uuid4().hex}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        _remove(path.parent, f"{path.stem}.*.part")  # of a process that was killed
+        with open(partial, "xb") as file:
+            np.savez(file, **entry)
+        os.replace(partial, path)
+    except OSError as error:
+        if path.parent not in _unwritable:
+            _unwritable.add(path.parent)
+            log.warning("Cannot write to the cache %s (%s); going on without.", path.parent, error)
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def _remove(place: Path, pattern: str) -> None:
+    for path in [*place.glob(pattern), *place.glob(f"locks/{pattern}")]:
+        with contextlib.suppress(OSError):
+            path.unlink()
