@@ -87,7 +87,7 @@ def test_a_tolerance_below_the_smallest_meshes_bias_gives_the_range():
     result = mm.cmlmc(MODEL, tolerance=0.01, min_size=0.2)
     assert not result.converged
     assert "min_size = 0.2" in result.reason
-    least = float(result.reason.split("above ")[1].split()[0])
+    least = float(result.reason.split("above ")[1].split()[0].rstrip("."))
     assert 0.04 <= least < 0.08  # the bias is 0.2²
     assert mm.cmlmc(MODEL, tolerance=1.1 * least, min_size=0.2).converged
     assert not mm.plan(MODEL, tolerance=0.01, min_size=0.2).reachable

@@ -116,6 +116,9 @@ def test_public_classes_offer_only_these_members():
     """Whatever is added here is promised for good."""
     members = {
         "Result": "load save to_dict",
+        "Estimate": "interval",
+        "Maps": "notes save",
+        **dict.fromkeys(["Check", "Forecast"], "to_dict"),
         "Level": "data dirichlet ds dx facets",
         "FieldSampler": "samples space values",
         "WhiteNoise": "space values",

@@ -12,7 +12,7 @@ from matern_mlmc.app.problem_file import Table, keys, read_toml, take
 from matern_mlmc.errors import InputError, about, choice, number, sequence
 from matern_mlmc.estimators.core.tolerance import KEYS, Tolerance
 from matern_mlmc.estimators.methods import METHODS
-from matern_mlmc.estimators.planning import Forecast, plan
+from matern_mlmc.estimators.planning import plan
 from matern_mlmc.estimators.statistics.kinds import (
     Distribution,
     Probability,
@@ -25,6 +25,7 @@ from matern_mlmc.geometry.hierarchy import MeshHierarchy, check_box
 from matern_mlmc.maps.estimator import TOLERANCE as MAP_TOLERANCE
 from matern_mlmc.maps.estimator import solution_maps
 from matern_mlmc.physics.quantities import Flux, Mean, Point, Quantity, Robin, SquaredL2, Well
+from matern_mlmc.results.forecast import Forecast
 from matern_mlmc.results.result import Result
 from matern_mlmc.runtime.ranks import world
 from matern_mlmc.runtime.store import keep_result

@@ -2,9 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Callable, Sequence
+from typing import Unpack
 
 import numpy as np
 
@@ -12,99 +11,18 @@ from matern_mlmc.errors import InputError, integer, known_options
 from matern_mlmc.estimators.core.costs import seconds_to
 from matern_mlmc.estimators.core.limits import Limits
 from matern_mlmc.estimators.core.rates import fit_decay, uncoupled
-from matern_mlmc.results.result import FORMAT_VERSION, Progress
+from matern_mlmc.results.check import Check, LevelCost, LevelStatistics, QuantityCheck
+from matern_mlmc.results.result import Progress
 from matern_mlmc.runtime.blocks import Term
-from matern_mlmc.runtime.runner import Runner, Tally
+from matern_mlmc.runtime.ledger import Tally
+from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.session import RunOptions, run_session
 from matern_mlmc.sampling.diagonal import Diagonal
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Index, Model
-from matern_mlmc.support.records import for_json
-from matern_mlmc.support.text import figure, index_text, printable, table
 
 _FITTED = 3  # the finest differences
 _DEFAULT_BLOCKS = 64  # by default a level gets the work of this many blocks at most
-
-
-@dataclass(frozen=True)
-class LevelStatistics:
-    """One quantity on one level. On level 0 the difference is the value itself."""
-
-    mean: float  # of the difference from the level before
-    variance: float
-    kurtosis: float
-    value_mean: float
-    value_variance: float
-    telescoping: float  # above 1, two terms disagree on the level that they share
-
-
-@dataclass(frozen=True)
-class QuantityCheck:
-    alpha: float  # |mean| ∝ 2^(−α level)
-    beta: float  # variance ∝ 2^(−β level)
-    levels: tuple[LevelStatistics, ...]
-
-
-@dataclass(frozen=True)
-class LevelCost:
-    index: Index
-    cells: int | None
-    samples: int
-    seconds: float
-    work: float  # of one sample
-
-
-@dataclass(frozen=True)
-class Check:
-    """Each level's statistics, and rates fitted to the three finest. Unknown values are NaN.
-
-    If a model has several directions, the levels refine them together, and `directions` has the
-    same report for each alone.
-    """
-
-    seed: int
-    gamma: float  # the measured time of a sample ∝ 2^(γ level)
-    levels: tuple[LevelCost, ...]
-    quantities: Mapping[str, QuantityCheck]
-    warnings: tuple[str, ...]
-    directions: tuple["Check", ...] = ()
-
-    def __getitem__(self, quantity: str) -> QuantityCheck:
-        return self.quantities[quantity]
-
-    def to_dict(self) -> dict[str, Any]:
-        """What `matern-mlmc check --json` prints."""
-        return {"format_version": FORMAT_VERSION, **for_json(self)}
-
-    def __str__(self) -> str:
-        warnings = (f"Warning: {printable(warning)}" for warning in self.warnings)
-        alone = (each._tables(f" in direction {i}") for i, each in enumerate(self.directions, 1))
-        return "\n\n".join([self._tables(""), *alone, *warnings])
-
-    def _tables(self, where: str) -> str:
-        header = ["level", "cells", "samples", "value", "mean diff", "var diff", "kurtosis"]
-        parts = []
-        for name, quantity in self.quantities.items():
-            rows = map(_row, self.levels, quantity.levels)
-            rates = {"alpha": quantity.alpha, "beta": quantity.beta, "gamma": self.gamma}
-            fitted = ", ".join(f"{rate} = {figure(x, '.2f')}" for rate, x in rates.items())
-            body = table([*header, "telescoping", "s/sample"], rows)
-            parts.append(f"{printable(name)}{where}: {fitted}\n{body}")
-        return "\n\n".join(parts)
-
-
-def _row(cost: LevelCost, level: LevelStatistics) -> list[str]:
-    return [
-        index_text(cost.index),
-        figure(cost.cells, ","),
-        f"{cost.samples:,}",
-        figure(level.value_mean, ".5g"),
-        figure(level.mean),
-        figure(level.variance),
-        figure(level.kurtosis, ".1f"),
-        figure(level.telescoping, ".2f"),
-        figure(cost.seconds / cost.samples, ".1e"),
-    ]
 
 
 def check(
@@ -138,24 +56,28 @@ def check(
 
 
 def _check(runner: Runner, summed: Sequence[Term], samples: int | None) -> Check:
-    affordable = {term: _DEFAULT_BLOCKS * runner.block_work / runner.work(term) for term in summed}
+    affordable = {
+        term: _DEFAULT_BLOCKS * runner.sizes.full_work / runner.work(term) for term in summed
+    }
     targets = {term: min(max(count, 32.0), 2000) for term, count in affordable.items()}
     if samples is not None:
         targets = dict.fromkeys(summed, integer("samples", samples, least=2))
     runner.extend(dict.fromkeys(summed[:3], 1))
-    runner.expect(seconds_to(runner, targets))
+    runner.dispatcher.expect(seconds_to(runner, targets))
     runner.extend(targets)
 
     tallies = [runner.tallies[term] for term in summed]
     costs = tuple(
-        LevelCost(t.indices[0], runner.cells(t.indices[0]), x.samples, x.seconds, runner.work(t))
+        LevelCost(
+            t.indices[0], runner.ledger.cells(t.indices[0]), x.samples, x.seconds, runner.work(t)
+        )
         for t, x in zip(summed, tallies, strict=True)
     )
     times = np.array([tally.seconds / tally.samples for tally in tallies])
-    quantities = {name: _quantity(tallies, q) for q, name in enumerate(runner.quantity_names)}
+    quantities = {name: _quantity(tallies, q) for q, name in enumerate(runner.ledger.names)}
     warnings = runner.warnings
     values, *differences = (tally.total for tally in tallies)
-    warnings += uncoupled(differences, runner.hints.trusted_level, values, runner.quantity_names)
+    warnings += uncoupled(differences, runner.hints.trusted_level, values, runner.ledger.names)
     for name, quantity in quantities.items():
         for level, statistics in enumerate(quantity.levels):
             if statistics.telescoping > 1:
@@ -177,7 +99,7 @@ def _line(
     indices = [tuple(level * x for x in step) for level in limits.levels]
     pairs = (Term(pair, (1, -1)) for pair in zip(indices[1:], indices, strict=False))
     terms = [Term.mixed(runner.origin), *pairs]
-    while max_level is None and len(terms) > 3 and runner.work(terms[-1]) > runner.block_work:
+    while max_level is None and len(terms) > 3 and runner.work(terms[-1]) > runner.sizes.full_work:
         terms.pop()
     return terms
 

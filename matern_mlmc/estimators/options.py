@@ -1,9 +1,10 @@
-"""The options that all estimators share, and the start of a run from them."""
+"""The estimators' options, and the start of a run from them."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypedDict
 
-from matern_mlmc.errors import InputError, choice
+from matern_mlmc.errors import InputError, choice, flag
 from matern_mlmc.estimators.core.estimator import Request
 from matern_mlmc.estimators.core.limits import Limits
 from matern_mlmc.estimators.core.tolerance import Target, Tolerance
@@ -12,7 +13,10 @@ from matern_mlmc.results.result import Progress
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.session import RunOptions, run_session
 from matern_mlmc.sampling.model import Model, directions_of, hints_of
-from matern_mlmc.sampling.schemes import Scheme
+from matern_mlmc.sampling.points import Lattice, PointSet, Sobol
+from matern_mlmc.sampling.schemes import Antithetic, Independent, Scheme, Shifted
+
+_CONSTRUCTED_DIMENSIONS = 500  # of a lattice that is built for a model's decay
 
 
 class CommonOptions(RunOptions, total=False):
@@ -29,17 +33,81 @@ class CommonOptions(RunOptions, total=False):
     progress: Callable[[Progress], None] | None
 
 
+class Options(CommonOptions, total=False):
+    antithetic: bool
+
+
+class QuasiOptions(CommonOptions, total=False):
+    points: str | PointSet
+    generating_vector: str | os.PathLike[str]
+    shifts: int
+
+
+class ContinuationOptions(CommonOptions, total=False):
+    hierarchy: str
+    ratio: float | None
+    splitting: float | None
+    rates: Mapping[str, float] | None
+    min_size: float | None
+    max_size: float | None
+
+
+class _SetOptions(TypedDict, total=False):
+    index_set: str | Sequence[Sequence[int]]
+    weights: Sequence[float]
+
+
+class IndexOptions(Options, _SetOptions, total=False):
+    pass
+
+
+class QuasiIndexOptions(QuasiOptions, _SetOptions, total=False):
+    pass
+
+
+class UnbiasedOptions(CommonOptions, total=False):
+    recycle: bool
+
+
+def pseudorandom(options: Mapping[str, Any]) -> Scheme:
+    return Antithetic() if flag("antithetic", options.get("antithetic", False)) else Independent()
+
+
+def shifted_points(model: Model, options: Mapping[str, Any]) -> Shifted:
+    points, file = options.get("points"), options.get("generating_vector")
+    if file is not None:
+        if not isinstance(file, str | os.PathLike) or str(points).lower() not in (
+            "none",
+            "lattice",
+        ):
+            raise InputError("generating_vector is the name of a file, for a lattice")
+        points = Lattice.from_file(file)
+    if not isinstance(points, PointSet):
+        match choice("points", "sobol" if points is None else points, ["sobol", "lattice", "cbc"]):
+            case "sobol":
+                points = Sobol()
+            case "lattice":
+                points = Lattice()
+            case _:
+                if (decay := hints_of(model).decay) is None:
+                    raise InputError('points = "cbc" needs a known decay, as sampler = "kl" has')
+                points = Lattice.from_decay(decay[:_CONSTRUCTED_DIMENSIONS])
+    return Shifted(points, options.get("shifts", 16))
+
+
 def launch[T](
     model: Model,
     options: Mapping[str, Any],
     method: str,
     scheme: Scheme,
     estimate: Callable[[Runner, Request], T],
+    *,
+    whole_levels: bool = True,
 ) -> T:
     """Check the common options, and call `estimate` within a session."""
     tolerance = Tolerance(options)
     timed_cost = choice("cost", options.get("cost", "work"), ["work", "time"]) == "time"
-    limits = Limits.of(hints_of(model), options, directions_of(model), whole=method != "cmlmc")
+    limits = Limits.of(hints_of(model), options, directions_of(model), whole=whole_levels)
     if tolerance.is_open and options.get("max_seconds") is None:
         raise InputError("give a tolerance, such as relative_rmse, or a time budget, max_seconds")
     request = Request(method, tolerance, limits, timed_cost, options.get("progress"))

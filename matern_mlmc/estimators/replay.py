@@ -6,8 +6,7 @@ from typing import Any
 
 from matern_mlmc.errors import InputError, choice, integer, known_options, number, sequence
 from matern_mlmc.estimators.methods import METHODS
-from matern_mlmc.estimators.monte_carlo import pseudorandom
-from matern_mlmc.estimators.quasi_monte_carlo import shifted_points
+from matern_mlmc.estimators.options import pseudorandom, shifted_points
 from matern_mlmc.runtime.blocks import Term, as_level
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.diagonal import with_levels
@@ -44,8 +43,8 @@ def replay(
     runner = Runner(model, seed, shifted_points(model, options) if quasi else pseudorandom(options))
     start = 0
     for earlier in range(integer("block", block)):
-        start += runner.block(term, earlier, start).samples
-    draws = runner.block(term, block, start).draws(seed)
+        start += runner.sizes.block(term, earlier, start).samples
+    draws = runner.sizes.block(term, block, start).draws(seed)
     if sample is not None:
         if integer("sample", sample) >= draws.samples:
             raise InputError(f"block {block} has only the samples 0 to {draws.samples - 1}")

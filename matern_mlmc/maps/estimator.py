@@ -58,7 +58,7 @@ def solution_maps(
     limits = Limits.of(nodes.hints, {"max_level": max_level, **options})
 
     def estimate(runner: Runner) -> Maps:
-        runner.ragged = True
+        runner.ledger.ragged = True
         if progress:
             runner.notify = lambda activity: progress(Progress(f"Maps: {activity}"))
         return _estimate(runner, nodes, tolerance, limits, capped=max_level is None)
@@ -152,7 +152,7 @@ def _estimate(
         targets = dict(zip(terms, allocate(variances, work, budget, held).tolist(), strict=True))
         if all(count <= runner.samples(term) for term, count in targets.items()):
             break
-        runner.expect(seconds_to(runner, targets))
+        runner.dispatcher.expect(seconds_to(runner, targets))
         runner.extend({t: min(count, 16 * runner.samples(t)) for t, count in targets.items()})
     points = mesh.frame.for_user(mesh.points)
     offset = mesh.frame.origin[points.shape[1] :]

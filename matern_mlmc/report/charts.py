@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
 from matern_mlmc.estimators.core.rates import fit_decay
-from matern_mlmc.estimators.core.tolerance import quantile
+from matern_mlmc.results.estimate import quantile
 from matern_mlmc.results.result import LevelResult, Result
 from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.text import printable

@@ -11,13 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from matern_mlmc.errors import InputError, about
-from matern_mlmc.estimators.core.tolerance import CONFIDENCE, quantile
+from matern_mlmc.results.estimate import Curve, Estimate
 from matern_mlmc.results.maps import Maps
 from matern_mlmc.sampling.model import Index
-from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.decoding import decode
 from matern_mlmc.support.files import replacing
 from matern_mlmc.support.records import for_json, from_json
@@ -36,45 +34,6 @@ FORMAT_VERSION = 1  # of the JSON
 _SHOWN = 0.05, 0.25, 0.5, 0.75, 0.95
 
 type HeaderAndRows = tuple[list[str], list[list[str]]]
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """The expected value of one quantity. Its errors are estimates too, and NaN where unknown."""
-
-    mean: float
-    rmse: float  # √(standard_error² + bias²)
-    standard_error: float  # from sampling
-    bias: float  # in size, from stopping at the finest level
-    tolerance: float  # what was asked for, as an absolute one; infinite if none was
-    degrees_of_freedom: float = math.inf  # of the standard error, where few shifts or pairs give it
-    confidence: float = CONFIDENCE
-    bounds: tuple[
-        float, ...
-    ] = ()  # the least that it can be, and the most, as far as there are such
-
-    @property
-    def interval(self) -> tuple[float, float]:
-        """The confidence interval, widened on both sides by the bias."""
-        reach = quantile(self.confidence, self.degrees_of_freedom) * self.standard_error + self.bias
-        return max([self.mean - reach, *self.bounds[:1]]), min(
-            [self.mean + reach, *self.bounds[1:]]
-        )
-
-
-@dataclass(frozen=True)
-class Curve:
-    """The distribution function of the quantity `of`, which never falls, at ascending values."""
-
-    of: str
-    values: tuple[float, ...]
-    probabilities: tuple[float, ...]
-    rmse: tuple[float, ...]
-    tolerance: float
-
-    def __call__(self, value: ArrayLike) -> Floats:
-        """The probability of at most this value."""
-        return np.interp(np.asarray(value, float), self.values, self.probabilities, left=0, right=1)
 
 
 @dataclass(frozen=True)

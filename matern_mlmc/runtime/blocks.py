@@ -4,10 +4,10 @@ import itertools
 import math
 from dataclasses import dataclass, field
 
-from matern_mlmc.errors import SampleError
+from matern_mlmc.errors import SampleError, number
 from matern_mlmc.sampling.draws import Draws
-from matern_mlmc.sampling.model import Index
-from matern_mlmc.sampling.schemes import Independent, Scheme
+from matern_mlmc.sampling.model import Index, Model, directions_of, hints_of
+from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme
 from matern_mlmc.support.text import index_text
 
 _DIGITS = 6  # of a level that is not whole
@@ -92,3 +92,32 @@ class Block:
             * (self.scheme != Independent()),
             sample,
         )
+
+
+class BlockSizes:
+    """Divides each term's samples into blocks, by the model's work and never by a clock."""
+
+    def __init__(self, model: Model, scheme: Scheme) -> None:
+        self._model, self._scheme, self._told = model, scheme, hints_of(model).block_work
+        self._work: dict[Term, float] = {}
+
+    def work(self, term: Term) -> float:
+        """Return the work of one sample of a term."""
+        if term not in self._work:
+            self._work[term] = number(
+                f"the work of {term}", self._model.work(term.indices), above=0
+            )
+        return self._work[term]
+
+    @property
+    def full_work(self) -> float:
+        """The work of a full-grown block."""
+        return self._told or LARGEST_BLOCK * self.work(
+            Term.mixed((0,) * directions_of(self._model))
+        )
+
+    def block(self, term: Term, place: int, start: int) -> Block:
+        """Return a term's block of this place in the order, which begins with sample `start`."""
+        largest = self.full_work / self.work(term)
+        size = self._scheme.block_size(place, start, largest, known_cheap=bool(self._told))
+        return Block(term, place, size, start, self._scheme)

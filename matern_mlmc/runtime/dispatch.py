@@ -14,12 +14,14 @@ from typing import Any
 from matern_mlmc.errors import InputError
 from matern_mlmc.runtime import jobs
 from matern_mlmc.runtime.blocks import Block, Term
-from matern_mlmc.runtime.executors import InProcess, Slot
+from matern_mlmc.runtime.executors import InProcess, Slot, WorkerProcess
+from matern_mlmc.runtime.resources import usable_bytes
 from matern_mlmc.sampling.model import Model, hints_of
 from matern_mlmc.support.child import Died, dumps
 
 log = logging.getLogger(__name__)
 
+WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes
 _QUEUED_FROM = 4  # blocks left for each worker, from which one may wait behind a running one
 _DEATHS = 3  # of the workers that ran one block, after which the block is to blame
 _REPEATED_SETUP = 1 / 8  # of the first set-up's cost: what the cache does not spare a second worker
@@ -44,13 +46,18 @@ class Backlog:
 
 
 class Dispatcher:
-    """Without `slots`, blocks run in this process. `memory(host)` is the bytes to stay within."""
+    """Runs blocks on its `slots`, which at first are this process alone.
 
-    def __init__(
-        self, model: Model, seed: int, memory: Callable[[str], float], *, keep_values: bool
-    ) -> None:
-        self._model, self._hints, self._budget = model, hints_of(model), memory
-        self._seed, self.keep_values, self.token = seed, keep_values, uuid.uuid4().hex
+    Attributes:
+        memory: the bytes that the workers on each host must stay within.
+        spare_workers: the number of processes to start if the run proves long.
+        keep_values: whether outcomes carry every sample's values, and not only their moments.
+    """
+
+    def __init__(self, model: Model, seed: int) -> None:
+        self._model, self._hints, self._seed = model, hints_of(model), seed
+        self.memory: dict[str, float] = defaultdict(usable_bytes)
+        self.spare_workers, self.keep_values, self.token = 0, False, uuid.uuid4().hex
         self.local, self._here = jobs.Worker(model), Slot(InProcess())
         self.slots = [self._here]
         self.poll: Callable[[], None] | None = (
@@ -77,6 +84,16 @@ class Dispatcher:
     def use(self, slots: list[Slot]) -> None:
         """Run later blocks on these."""
         self.slots, self._holders = slots, Counter()
+
+    @property
+    def workers(self) -> int:
+        return self.spare_workers or len(self.slots)
+
+    def expect(self, seconds: float) -> None:
+        """Start the spare workers if a forecast of the time to come, on all of them, is long."""
+        if self.spare_workers and seconds * self.spare_workers > WORTH_WORKERS:
+            count, self.spare_workers = self.spare_workers, 0
+            self.use([Slot(WorkerProcess()) for _ in range(count)])
 
     def close(self) -> None:
         for future in self._running:
@@ -134,12 +151,12 @@ class Dispatcher:
         if term not in self._needs:
             self._needs[term] = self._hints.memory(term.indices)
         more = max(self._needs[term] - slot.memory, 0.0)
-        if more and self._held[slot.host] + more > self._budget(slot.host):
+        if more and self._held[slot.host] + more > self.memory[slot.host]:
             if self._holders[term] or self._running:
                 return False
             # Someone has to. The others on its host give up their levels, the largest first.
             for other in sorted(self.slots, key=lambda other: -other.memory):
-                crowded = self._held[slot.host] + more > self._budget(slot.host)
+                crowded = self._held[slot.host] + more > self.memory[slot.host]
                 if crowded and other is not slot and other.host == slot.host and other.terms:
                     other.executor.submit(jobs.hold, None, None)
                     self._forget(other)

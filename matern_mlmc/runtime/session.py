@@ -74,14 +74,14 @@ def _lead[T](
         elif count and count > 1:
             dispatcher.use([Slot(WorkerProcess()) for _ in range(count)])
         elif workers == "auto" and usable_cores() > 1 and _can_send(runner):
-            runner.spare_workers = usable_cores()
+            runner.dispatcher.spare_workers = usable_cores()
         if options.get("max_memory") is not None:
             limit = 1e9 * number("max_memory", options["max_memory"], above=0)
-            runner.memory = defaultdict(lambda: limit)
+            runner.dispatcher.memory = defaultdict(lambda: limit)
         if store:
             dispatcher.keep_values = True
-            admission = identity.Admission(store, model, dispatcher, runner.block)
-            runner.use(store, admission.admit(runner.expect))
+            admission = identity.Admission(store, model, dispatcher, runner.sizes.block)
+            runner.use(store, admission.admit(runner.dispatcher.expect))
             cleanup.callback(admission.close)
         return estimate(runner)
 
@@ -97,7 +97,7 @@ def _use_ranks(runner: Runner, ranks: World, options: Mapping[str, Any]) -> None
     """Rank 0 samples too, through a child process, so that it is always free to dispatch."""
     hellos, ours = ranks.gather(), None
     for rank, hello in hellos.items():
-        runner.memory[hello.host] = hello.memory
+        runner.dispatcher.memory[hello.host] = hello.memory
         if hello.signature is not None:
             ours, theirs = ours or _signature(runner.model, options), unpack(hello.signature)
             if ours[0] != theirs[0] or not identity.same_values(ours[1], theirs[1]):

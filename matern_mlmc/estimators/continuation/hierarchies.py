@@ -14,7 +14,8 @@ import numpy as np
 
 from matern_mlmc.errors import InputError, flag, integer, number
 from matern_mlmc.estimators.core.rates import Rates
-from matern_mlmc.estimators.core.tolerance import CONFIDENCE, quantile, share
+from matern_mlmc.estimators.core.tolerance import share
+from matern_mlmc.results.estimate import CONFIDENCE, quantile
 from matern_mlmc.support.arrays import Floats
 
 _MOST_LEVELS = 60

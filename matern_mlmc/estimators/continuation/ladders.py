@@ -3,11 +3,13 @@
 import bisect
 import functools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from matern_mlmc.errors import InputError, choice, number
 from matern_mlmc.estimators.continuation import hierarchies
 from matern_mlmc.estimators.core.costs import entry_cost
 from matern_mlmc.estimators.core.estimator import BIAS_SHARE, LAST_BIAS_SHARE
@@ -34,6 +36,25 @@ class HierarchyOptions:
     ratio: float | None
     rates: Rates
 
+    @classmethod
+    def of(cls, options: Mapping[str, Any]) -> "HierarchyOptions":
+        ratio = options.get("ratio")
+        default = "optimal" if ratio is None else "geometric"
+        kind = choice("hierarchy", options.get("hierarchy", default), ["optimal", "geometric"])
+        if ratio is not None:
+            if not 0.01 <= number("ratio", ratio) <= 0.95:
+                raise InputError(
+                    f"ratio, a size over the one before, must be 0.01 to 0.95, not {ratio}"
+                )
+            if kind != "geometric":
+                raise InputError('a ratio belongs to hierarchy = "geometric"')
+        return cls(kind == "geometric", ratio, Rates.of(options.get("rates")))
+
+
+def rounded_gap(ratio: float) -> float:
+    """Return the gap between levels for a ratio of sizes, in eighths so that meshes are reused."""
+    return round(8 * min(max(-math.log2(ratio), GAPS[0]), GAPS[1])) / 8
+
 
 def rungs(
     start: float, gap: float, limits: Limits, attainable: Callable[[float], float]
@@ -50,9 +71,9 @@ class Candidates:
     """Ladders for a goal, and a quick estimate of the cost that is left on each."""
 
     def __init__(
-        self, total: Telescope, goal: Floats, shape: HierarchyOptions, limits: Limits, cost: Cost
+        self, total: Telescope, goal: Floats, fixed: HierarchyOptions, limits: Limits, cost: Cost
     ) -> None:
-        self._total, self._goal, self._shape, self._limits = total, goal, shape, limits
+        self._total, self._goal, self._fixed, self._limits = total, goal, fixed, limits
         self._runner, self._now, self._cost = total.runner, total.ladder, functools.cache(cost)
         demands = sum(np.sqrt(total.variance(term) * cost(term)) for term in total.terms)
         self._q = int(np.argmax(demands / np.where(goal > 0, goal, math.inf)))  # the hardest
@@ -63,7 +84,7 @@ class Candidates:
     def best(self) -> list[Ladder]:
         """The most promising. The present one is among them if its bias fits."""
         finest = self._finest_levels()
-        found = self._geometric(finest) if self._shape.geometric else self._general(finest)
+        found = self._geometric(finest) if self._fixed.geometric else self._general(finest)
         ladders = [each for each in dict.fromkeys(found) if each.base >= self._limits.min_level]
         shortlist = sorted(ladders, key=self._score)[:_SHORTLIST]
         return shortlist + [self._now] * (self._now.finest == finest[0] or not shortlist)
@@ -89,16 +110,14 @@ class Candidates:
         low = min(self._now.base, finest - 1) if finest >= 1 else 0
         low, high = (self._nearest(x, self._limits.levels) for x in (low, finest))
         growth = self._cost(Term.value(high)) / self._cost(Term.value(low))
-        gamma = self._shape.rates.gamma or math.log2(growth) / max(high - low, 1e-3)
+        gamma = self._fixed.rates.gamma or math.log2(growth) / max(high - low, 1e-3)
         return max(float(self._total.beta[self._q]), 0.1), max(gamma, 0.1)
 
     def _geometric(self, finest: Sequence[float]) -> Iterator[Ladder]:
-        now, ratio = self._now, self._shape.ratio
+        now, ratio = self._now, self._fixed.ratio
         ratio = ratio or hierarchies.optimal_ratio(*self._rates(finest[-1]))
-        gap = -math.log2(ratio)
-        gaps = [gap if self._shape.ratio else round(8 * float(np.clip(gap, *GAPS))) / 8]
-        starts = [(now.levels[0], gaps[0])]
-        if not self._shape.ratio and len(now.levels) > 1:  # the present ratio may be good enough
+        starts = [(now.levels[0], -math.log2(ratio) if self._fixed.ratio else rounded_gap(ratio))]
+        if not self._fixed.ratio and len(now.levels) > 1:  # the present ratio may be good enough
             starts.append((now.levels[0], now.levels[1] - now.levels[0]))
         for start, gap in starts:
             levels = [*rungs(start, gap, self._limits, self._runner.hints.attainable)]

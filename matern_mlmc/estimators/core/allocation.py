@@ -1,5 +1,7 @@
 """The numbers of samples that meet a variance at the least work."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from matern_mlmc.support.arrays import Floats
@@ -32,3 +34,23 @@ def _raise_to(variances: Floats, work: Floats, least: Floats) -> Floats:
         if not served.any() or (served == free).all():
             return np.where(free, np.maximum(wanted, least), least)
         free &= ~served
+
+
+def double(
+    variances: Callable[[Floats], Floats], work: Floats, budgets: Floats, least: Floats
+) -> Floats:
+    """Return the numbers of points for quasi-Monte Carlo, which only ever double.
+
+    This is Algorithm 1 of Kuo, Scheichl, Schwab, Sloan and Ullmann, "Multilevel quasi-Monte Carlo
+    methods for lognormal diffusion problems": double the points of the term whose variance is
+    largest for its cost. It is run ahead on `variances(samples)`, a forecast of the variances of
+    the terms' means, so that all the terms that it will pick can be sampled at once.
+    """
+    samples = np.array(least, dtype=float)
+    for _ in range(64 * len(samples)):
+        shares = variances(samples) / budgets
+        over = shares.sum(axis=0) > 1
+        if not over.any():
+            break
+        samples[np.argmax(shares[:, over].sum(axis=1) / (samples * work))] *= 2
+    return samples

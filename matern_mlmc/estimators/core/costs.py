@@ -30,7 +30,7 @@ def entry_cost(runner: Runner, term: Term, cost: Callable[[Term], float]) -> flo
     """Of setting a term up, if that is yet to be done. A value's mesh comes with a difference."""
     if term in runner.tallies or len(term.indices) == 1 or not runner.hints.setup_samples:
         return 0.0
-    overhead = _SETUP_BLOCKS * runner.block_work / runner.work(term)
+    overhead = _SETUP_BLOCKS * runner.sizes.full_work / runner.work(term)
     return cost(term) * (runner.hints.setup_samples + overhead)
 
 
@@ -47,10 +47,10 @@ def seconds_to(runner: Runner, targets: Mapping[Term, float]) -> float:
     seconds, each = 0.0, timer(runner)
     for term, target in targets.items():
         samples = max(target - runner.samples(term), 0)
-        samples /= min(runner.workers, max(samples / SMALLEST_BLOCK, 1))
+        samples /= min(runner.dispatcher.workers, max(samples / SMALLEST_BLOCK, 1))
         seconds += samples * each(term) + entry_cost(runner, term, each)
         if runner.hints.deterministic and term not in runner.tallies:
             # Its samples are copies of one, so only the last set-up says what the next will take.
             last = max(runner.tallies, key=runner.work)
-            seconds += runner.setup_seconds[last] * runner.work(term) / runner.work(last)
+            seconds += runner.ledger.setup_seconds[last] * runner.work(term) / runner.work(last)
     return seconds

@@ -11,17 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from matern_mlmc.errors import InputError, number, unknown
+from matern_mlmc.estimators.core import safeguards
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.support.arrays import Floats
 
 _WINDOW = 3  # the finest differences, to which the rates are fitted
 _SCATTER = 0.1  # of log2 of a mean or variance about its trend, however many samples there are
 _PRIOR_SPREAD = 0.5  # of α about β/2
-TREND_SAMPLES = 16  # the trend counts for this many samples in a level's variance, at least
-_CLEAR = 2.5  # standard errors, from which a mean is told from zero
-_PREDICTION_ERROR = 0.5  # relative, of a mean predicted from the level before
 SLOW = 0.5  # a slower rate is believed only on clear evidence
-_AFTER_CANCELLING = 0.75  # first order, less the time that the means take to start falling again
 _STALLED = 0.7  # β is surely below this only where the levels are not coupled, or hardly converge
 _NOTICEABLE = 0.01  # of a quantity's standard deviation
 _ROUNDING = 1e-6  # of its mean: what an iterative solver may leave
@@ -112,55 +109,60 @@ class Trend:
         spans: Floats | None = None,
         known: Rates | None = None,
     ) -> "Trend":
-        """`order` is the most that α can be in theory. `gains` scale the variances of the means.
-        `spans` are each difference's two levels."""
+        """Fit the rates to one quantity's corrections, and extrapolate the bias.
+
+        Args:
+            order: the most that α can be in theory.
+            gains: the variances of the means, over those of independent samples.
+            spans: each correction's coarser and finer level. By default they are whole numbers.
+            known: rates that the user has given, which are not fitted.
+        """
         cap, known = float(order or math.inf), known or Rates()
         spans = _whole(len(differences)) if spans is None else spans
         counts = np.array([each.count for each in differences])
-        signed = np.array([each.mean[quantity] for each in differences])
-        means = np.abs(signed)
-        sampled = np.array([each.variance[quantity] for each in differences])
+        means = np.array([each.mean[quantity] for each in differences])
+        variances = np.array([each.variance[quantity] for each in differences])
         # Few samples understate a kurtosis, and levels differ little in theirs.
         kurtosis = np.nanmax([3.0, *(each.kurtosis[quantity] for each in differences)])
 
         def shapes(rate: float) -> Floats:
+            """Each correction's size, if the finest level's error is 1 and falls at this rate."""
             return -np.diff(2 ** (-max(rate, 1e-6) * (spans - spans[-1, 1])))[:, 0]
 
+        # β, the rate of the variances.
         noise = np.sqrt((kurtosis - 1) / counts)
-        beta, _ = fit_decay(_finest(sampled, spans, _WINDOW + 1), noise, (2.0, 2.0), spans, 2)
+        beta, _ = fit_decay(_finest(variances, spans, _WINDOW + 1), noise, (2.0, 2.0), spans, 2)
         beta = known.beta or min(max(beta, 0.0), 2 * cap)
-        variances, expected = sampled.copy(), shapes(beta / 2) ** 2
+        expected = shapes(beta / 2) ** 2
         for i in range(1, len(counts)):
-            share = 1 / (1 + (counts[i] - 1) / max(TREND_SAMPLES, kurtosis))
-            # Few samples of a heavy tail mostly understate its variance: never borrow downwards.
-            shortfall = variances[i - 1] * expected[i] / expected[i - 1] - sampled[i]
-            variances[i] += share * max(shortfall, 0.0)
+            predicted = variances[i - 1] * expected[i] / expected[i - 1]
+            variances[i] = safeguards.borrow_variance(variances[i], predicted, counts[i], kurtosis)
 
+        # α, the rate of the means.
         errors = np.sqrt(variances * gains / counts)
-        # A mean within its noise says little of the rate. Coarser ones take its place in the fit.
-        clear = _finest(np.where(means > _CLEAR * errors, means, 0.0), spans, _WINDOW)
-        relative = errors / np.where(clear > 0, clear, 1.0)
-        alpha, spread = fit_decay(clear, relative, (beta / 2, _PRIOR_SPREAD), spans)
+        fitted = _finest(safeguards.ignore_noisy_means(np.abs(means), errors), spans, _WINDOW)
+        relative = errors / np.where(fitted > 0, fitted, 1.0)
+        alpha, spread = fit_decay(fitted, relative, (beta / 2, _PRIOR_SPREAD), spans)
         # Coarse levels often converge more slowly than the fine ones will.
         fastest = min(alpha + 2 * spread + (1.0 if len(counts) <= _WINDOW else 0.0), cap)
         fastest = order if order and fastest >= order / 2 else fastest
         floor = min(SLOW if alpha + 2 * spread >= SLOW else _SLOWEST, cap)
-        rows = np.column_stack([signed / shapes(alpha), errors / shapes(alpha), spans[:, 0]])
-        # Unless theory or the variances bear out a fast rate, a slower error may yet take over.
-        alpha -= spread / 2
-        alpha = min(alpha, order or (max(1.0, beta / 2) if alpha < beta / 2 + 0.5 else 1.0))
-        if _cancelling(*rows[-_WINDOW:].T):
-            alpha = min(alpha, 1.0 if order else _AFTER_CANCELLING)
-        elif not order and _cancelling(*rows[:-1][-_WINDOW:].T):  # the latest may be lost in noise
-            alpha = min(alpha, _AFTER_CANCELLING)
+        rows = np.column_stack([means / shapes(alpha), errors / shapes(alpha), spans[:, 0]])
+        alpha = min(safeguards.slow_side_of_rate(alpha, spread), cap)
+        alpha = safeguards.distrust_fast_rate(alpha, beta, order)
+        alpha = safeguards.expect_cancelling_errors(alpha, rows, order)
         alpha = known.alpha or max(alpha, floor)
 
-        # The finest mean may be small by chance, or as it changes sign: look at two, or at three
-        # if both are lost in their noise and no order is known.
-        biases = _likely_sizes(means / shapes(alpha), errors / shapes(alpha))
+        # Each correction gives an estimate of the bias, and the larger of the last two counts.
+        means, errors = np.abs(means) / shapes(alpha), errors / shapes(alpha)
+        biases = np.hypot(means, errors)
+        for i in range(1, len(biases)):
+            predicted = biases[max(i - 2, 0) : i].max()
+            biases[i] = safeguards.lean_on_prediction(biases[i], means[i], errors[i], predicted)
+        is_lost = not (fitted[-2:].any() or order)
+        bias = safeguards.look_past_noisy_levels(biases[-2:].max(), biases.tolist(), is_lost)
         fastest = known.alpha or max(fastest, alpha)
-        bias = max(biases[-2 if clear[-2:].any() or order else -3 :])
-        return cls(float(alpha), float(fastest), float(beta), variances, bias)
+        return cls(float(alpha), float(fastest), float(beta), variances, float(bias))
 
     @property
     def converging(self) -> bool:
@@ -193,35 +195,3 @@ def uncoupled(
                 "finer levels cost as much as in plain Monte Carlo. Do all levels of a sample get "
                 "the same realisation? A field that is sampled on each level by itself does not."
             )
-
-
-def _cancelling(means: Floats, errors: Floats, levels: Floats) -> bool:
-    """Whether the means change sign or fall off ever faster, as when two errors cancel.
-
-    The slower of the two then takes over, at a rate that no level has shown yet.
-    """
-    clear = np.abs(means) > _CLEAR * errors
-    if len(set(np.sign(means[clear]))) > 1:
-        return True
-    if len(means) < 3 or not clear[:2].all():
-        return False
-    reach = np.clip((levels[2] - levels[1]) / max(levels[1] - levels[0], 0.5), 0, 2)
-    predicted = abs(means[1]) * abs(means[1] / means[0]) ** reach
-    return abs(means[2]) + errors[2] < _PREDICTION_ERROR * predicted
-
-
-def _likely_sizes(means: Floats, errors: Floats) -> list[float]:
-    """Of means that should be alike, each given its samples and the two before, of which one
-    may be small as the sign changes."""
-    sizes = [math.hypot(means[0], errors[0])]
-    for mean, error in zip(means[1:], errors[1:], strict=True):
-        sizes.append(float(likely_size(mean, error, max(sizes[-2:]))))
-    return sizes
-
-
-def likely_size(mean: Floats, error: Floats, predicted: Floats | float) -> Floats:
-    """Of a true mean. The prediction weighs in only where the samples are too noisy to deny it."""
-    doubt = _PREDICTION_ERROR * predicted
-    trust = np.where(error > 0, doubt / np.maximum(np.hypot(doubt, error), 1e-300), 1.0) ** 2
-    size = np.hypot(predicted + trust * (mean - predicted), np.sqrt(trust) * error)
-    return np.maximum(size, mean - error)

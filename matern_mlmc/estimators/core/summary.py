@@ -7,17 +7,18 @@ import numpy as np
 from matern_mlmc.estimators.core import doubts
 from matern_mlmc.estimators.core.sums import Sum
 from matern_mlmc.estimators.statistics.empirical import Empirical
-from matern_mlmc.estimators.statistics.kinds import PROBES, Distribution
-from matern_mlmc.results.result import Curve, Estimate, LevelResult, Result
+from matern_mlmc.estimators.statistics.kinds import PROBES
+from matern_mlmc.results.estimate import Curve, Estimate
+from matern_mlmc.results.result import LevelResult, Result
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.support.arrays import Floats
 
 
-def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
+def summarise(total: Sum, method: str) -> Result:
     """The result of a run that has not finished."""
     runner, names, statistics = (
         total.runner,
-        total.runner.quantity_names,
+        total.runner.ledger.names,
         total.tolerance.statistics,
     )
 
@@ -27,7 +28,7 @@ def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
             index,
             len(term.indices) > 1,
             coarsest / 2 ** index[0] if coarsest and len(index) == 1 else None,
-            runner.cells(index),
+            runner.ledger.cells(index),
             moments.count,
             *total.effort(term),
             dict(zip(names, moments.mean.tolist(), strict=False)),
@@ -37,36 +38,38 @@ def summarise(total: Sum, method: str, tolerance: Floats) -> Result:
     seconds, confidence = runner.seconds, total.tolerance.confidence
     known = 1.0 if total.bias_known else math.nan
     errors = total.rmse * known, total.standard_error, total.bias * known
-    rows = np.transpose([total.mean, *errors, tolerance, total.freedom]).tolist()
+    rows = np.transpose([total.mean, *errors, total.requested, total.freedom]).tolist()
     estimates, curves = {}, {}
     for name, row in zip(total.names, rows, strict=True):
-        if isinstance(statistic := statistics.get(name), Distribution):
+        if (statistic := statistics.get(name)) and statistic.columns > 1:
             errors_at_probes = (total.rmse * known)[np.array(total.names) == name]
             curves[name] = curve_of(
-                statistic.of, total.laws[statistic.of], errors_at_probes, row[4]
+                statistic.of[0], total.laws[statistic.of[0]], errors_at_probes, row[4]
             )
         else:
-            bounds = statistic._bounds if statistic else ()
+            bounds = statistic.bounds if statistic else ()
             mean = min([max([row[0], *bounds[:1]]), *bounds[1:]])
             estimates[name] = Estimate(mean, *row[1:], confidence=confidence, bounds=bounds)  # type: ignore[misc]
     return Result(
         method=method,
         converged=False,
         reason="The run has not finished.",
-        warnings=(*dict.fromkeys([*runner.warnings, *doubts.warnings(total, tolerance)]),),
+        warnings=(*dict.fromkeys([*runner.warnings, *doubts.warnings(total)]),),
         criterion="rmse" if total.tolerance.is_rmse else "confidence",
         seed=runner.seed,
         seconds=seconds,
         # Workers set up side by side, and beside sampling.
-        setup_seconds=min(sum(runner.setup_seconds.values()), seconds - runner.sampling_seconds),
+        setup_seconds=min(
+            sum(runner.ledger.setup_seconds.values()), seconds - runner.ledger.sampling_seconds
+        ),
         solver=runner.hints.solver,
-        workers=runner.workers,
+        workers=runner.dispatcher.workers,
         details=dict(runner.hints.details(total.finest)),
-        reused_samples=runner.reused,
+        reused_samples=runner.ledger.reused,
         quantities=estimates,
         levels=tuple(map(level, total.terms)),
         pilot_levels=tuple(map(level, total.pilot_terms)),
-        statistics={name: statistic._described() for name, statistic in statistics.items()},
+        statistics={name: statistic.description for name, statistic in statistics.items()},
         distributions=curves,
     )
 

@@ -6,38 +6,42 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from matern_mlmc.estimators.core.allocation import allocate
-from matern_mlmc.estimators.core.doubling import double
+from matern_mlmc.estimators.core import safeguards
+from matern_mlmc.estimators.core.allocation import allocate, double
+from matern_mlmc.estimators.core.loop import Targets
 from matern_mlmc.estimators.core.tolerance import Tolerance
 from matern_mlmc.estimators.statistics.columns import with_statistics
 from matern_mlmc.estimators.statistics.empirical import Empirical
 from matern_mlmc.runtime.blocks import Term
+from matern_mlmc.runtime.ledger import Tally
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.replicates import freedom_of
-from matern_mlmc.runtime.runner import Runner, Tally
+from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.sampling.schemes import Shifted
 from matern_mlmc.support.arrays import Floats
 
 BASE_SAMPLES = 64  # the fewest on the coarsest level of a sum, which has no trend to borrow from
 LEVEL_SAMPLES = 8  # the fewest of a difference
-PILOT_SAMPLES = 32
-_BIAS_NOISE = 0.25  # the most that the bias estimate's own standard error may be of the tolerance
+PILOT_SAMPLES = 32  # of the first corrections, to which the first rates are fitted
 _EXTRA_RATE = 0.5  # with a point set, the variance is expected to fall as samples^-(1 + this)
 
-type Targets = dict[Term, float]  # numbers of samples
 type Cost = Callable[[Term], float]
 
 
 class Sum(ABC):
-    """What the samples so far say. A subclass sets up its trends, and then calls `_add_up`.
+    """The `Fit` of an estimator: the sum of its terms' means, with the errors of that sum.
 
-    Arrays have an entry for each column in `names`.
+    A subclass fits its rates, and then calls `add_up`. Each array has an entry for each of `names`,
+    which are the model's quantities and then the columns of any statistics.
 
     Attributes:
         shares: each term's part of the estimate's variance.
-        bias: 0 unless `bias_known`.
+        bias: the size of the bias. It is 0 unless `bias_known`.
+        reach: the number of standard errors that count in the `error`.
         error: the measure that the tolerance bounds.
+        requested: the tolerance as an absolute one. It is infinite where none was given.
+        gains: by term, the variance of the mean over that of as many independent samples.
     """
 
     bias_known = True
@@ -45,11 +49,12 @@ class Sum(ABC):
 
     def __init__(self, runner: Runner, tolerance: Tolerance, terms: Sequence[Term]) -> None:
         self.runner, self.tolerance, self.terms = runner, tolerance, list(terms)
-        self.names = tolerance.columns(runner.quantity_names)
-        self.tallies, self.laws = self._tally()
-        self._gains = {term: tally.gain for term, tally in self.tallies.items()}
+        self.names = tolerance.columns(runner.ledger.names)
+        self.absolute, self.relative = tolerance.by_quantity(runner.ledger.names)
+        self.tallies, self.laws = self.with_statistics()
+        self.gains = {term: _gain_of(tally) for term, tally in self.tallies.items()}
 
-    def _tally(self) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
+    def with_statistics(self) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
         return with_statistics(self.runner, self.terms, self.tolerance.statistics)
 
     @abstractmethod
@@ -65,11 +70,9 @@ class Sum(ABC):
         return {}
 
     def samples_to_see(self, term: Term, size: Floats) -> float:
-        """With which a term's mean is known well enough to tell a bias of this size."""
-        allowed = _BIAS_NOISE * size
+        """Return the samples with which a term's mean can tell a bias of this size."""
         variance = self.variance(term) * self._gain(term)[0]
-        needed = np.divide(variance, allowed**2, out=np.zeros_like(allowed), where=allowed > 0)
-        return max(float(needed.max()), LEVEL_SAMPLES)
+        return safeguards.samples_to_see_the_bias(LEVEL_SAMPLES, variance, size)
 
     def moments(self, term: Term) -> Moments:
         return self.tallies[term].total
@@ -82,19 +85,20 @@ class Sum(ABC):
     def pilot_terms(self) -> list[Term]:
         return sorted(self.runner.tallies.keys() - set(self.terms))
 
-    def _add_up(self, bias: Floats) -> None:
+    def add_up(self, bias: Floats) -> None:
         self.mean = np.sum([self.moments(term).mean for term in self.terms], axis=0)
-        self.shares = np.array([self._of_mean(term) for term in self.terms])
-        self._set_errors(bias, np.sqrt(self.shares.sum(axis=0)))
+        self.shares = np.array([self.variance_of_mean(term) for term in self.terms])
+        self.set_errors(bias, np.sqrt(self.shares.sum(axis=0)))
 
-    def _set_errors(self, bias: Floats, standard_error: Floats) -> None:
+    def set_errors(self, bias: Floats, standard_error: Floats) -> None:
         self.bias, self.standard_error = bias, standard_error
         self.rmse = np.hypot(standard_error, bias)
-        self.freedom = self._freedom()
+        self.freedom = self.degrees_of_freedom()
         self.reach = self.tolerance.reach(self.freedom)
         self.error = self.tolerance.error(bias, self.reach * standard_error)
+        self.requested = self.absolute + self.relative * np.abs(self.mean)
 
-    def _freedom(self) -> Floats:
+    def degrees_of_freedom(self) -> Floats:
         """Welch and Satterthwaite's degrees of freedom for a sum of estimated variances."""
         each = np.array([freedom_of(self.runner.tallies[t].replicates) for t in self.terms])
         with np.errstate(all="ignore"):
@@ -102,22 +106,34 @@ class Sum(ABC):
             freedom = 1 / (shares**2 / each[:, None]).sum(axis=0)
         return np.nan_to_num(freedom, nan=math.inf, posinf=math.inf)
 
-    def _of_mean(self, term: Term) -> Floats:
-        return self.variance(term) * self._gains[term] / self.runner.samples(term)
+    def variance_of_mean(self, term: Term) -> Floats:
+        return self.variance(term) * self.gains[term] / self.runner.samples(term)
 
     def _gain(self, term: Term) -> tuple[Floats, int]:
         """Of antithetic pairs or a point set, and at how many samples. A new term gets a guess."""
-        if term not in self._gains:
+        if term not in self.gains:
             term = self.terms[0 if len(term.indices) == 1 else -1]
-        return self._gains[term], self.runner.samples(term)
+        return self.gains[term], self.runner.samples(term)
 
     @property
     def spread(self) -> Floats:
         """Each quantity's standard deviation, as the first term has it."""
         return np.sqrt(self.variance(self.terms[0]))
 
-    def even_errors(self) -> Floats:
-        """The errors if each were as large a share of its quantity's spread as the worst is."""
+    @property
+    def allowed(self) -> Floats:
+        """The tolerance. With only a time budget, it is always half of the present error."""
+        return self._even_errors() / 2 if self.tolerance.is_open else self.requested
+
+    @property
+    def final_goal(self) -> Floats:
+        """The last step's goal. A mean lost in its noise may be larger than it looks."""
+        if self.tolerance.is_open:
+            return self._even_errors() / 4
+        return self.absolute + self.relative * np.maximum(np.abs(self.mean), self.rmse)
+
+    def _even_errors(self) -> Floats:
+        """Return the errors if each were as large a share of its quantity's spread as the worst."""
         spread = self.spread
         shares = np.divide(self.error, spread, out=np.zeros_like(spread), where=spread > 0)
         return np.where(spread > 0, shares.max() * spread, self.error)
@@ -155,3 +171,10 @@ class Sum(ABC):
         ratios = {term: count / self.runner.samples(term) for term, count in targets.items()}
         enough = max(max(ratios.values()) / 2, 1 + 1e-9)  # the terms that are furthest behind
         return {t: self.runner.samples(t) + 1 for t, x in ratios.items() if x >= enough}
+
+
+def _gain_of(tally: Tally) -> Floats:
+    plain = tally.total.variance / tally.samples
+    own = tally.replicates.variance if tally.replicates else plain
+    own = safeguards.allow_for_heavy_tail(own, tally.total)
+    return np.divide(own, plain, out=np.ones_like(plain), where=plain > 0)

@@ -1,31 +1,20 @@
 """The accuracy that is asked for."""
 
 import copy
-import math
 from collections.abc import Mapping, Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
 from matern_mlmc.errors import InputError, number, unknown
-from matern_mlmc.estimators.statistics import kinds as statistics
+from matern_mlmc.estimators.statistics import kinds
+from matern_mlmc.results.estimate import CONFIDENCE, quantile
 from matern_mlmc.support.arrays import Floats
 
 type Target = float | Mapping[str, float] | None  # for all quantities, or by name
 
 KEYS = ["rmse", "relative_rmse", "tolerance", "relative_tolerance"]
-CONFIDENCE = 0.95
 _MOST_BIAS = 0.954  # of a goal. Beyond it, sampling on pays only until the noise is well below
-
-
-def quantile(confidence: float, freedom: float = math.inf) -> float:
-    """The standard errors within which an estimate lies with this probability."""
-    if freedom == math.inf:
-        return NormalDist().inv_cdf((1 + confidence) / 2)
-    from scipy.special import stdtrit  # slow to import
-
-    return float(stdtrit(freedom, (1 + confidence) / 2))
 
 
 def share(name: str, value: object) -> float:
@@ -36,11 +25,13 @@ def share(name: str, value: object) -> float:
 
 
 class Tolerance:
-    """For each quantity a bound, absolute or relative to its mean, on one measure of its error.
+    """A bound on each quantity's error, either absolute or relative to its mean.
 
-    That is the root mean square error or, with a `confidence`, the bias plus so many standard
-    errors. A table overrides a number given for the other kind. A quantity with neither is
-    reported, and does not steer the run. A statistic has a bound only if a table names it.
+    The error is the root mean square error or, for the options `tolerance` and
+    `relative_tolerance`, the bias plus as many standard errors as the confidence needs. A number
+    applies to all quantities, and a dict to those that it names; a quantity in a dict of relative
+    bounds ignores an absolute number, and the reverse. A quantity with no bound is reported, but
+    does not steer the run. A statistic has a bound only if a dict names it.
 
     Attributes:
         statistics: those that have a bound, or in `reporting` all.
@@ -50,20 +41,20 @@ class Tolerance:
 
     def __init__(self, options: Mapping[str, Any]) -> None:
         given = [key for key in KEYS if options.get(key) is not None]
-        kinds = KEYS[2:] if set(given) & set(KEYS[2:]) else KEYS[:2]
-        if not set(given) <= set(kinds):
+        pair = KEYS[2:] if set(given) & set(KEYS[2:]) else KEYS[:2]
+        if not set(given) <= set(pair):
             raise InputError(f"give {given[0]} or {given[-1]}, not both")
         if sum(not isinstance(options[key], Mapping) for key in given) > 1:
-            raise InputError(f"give {kinds[0]} or {kinds[1]}, not both, or make one a table")
-        self._targets = [_checked(key, options.get(key)) for key in kinds]
+            raise InputError(f"give {pair[0]} or {pair[1]}, not both, or make one a table")
+        self._targets = [_checked(key, options.get(key)) for key in pair]
         self.is_open = not any(self._targets)
         if both := self._targets[0].keys() & self._targets[1].keys():
-            raise InputError(f"the quantity {both.pop()!r} is in both {kinds[0]} and {kinds[1]}")
-        self.all_statistics = statistics.checked(options.get("statistics"))
+            raise InputError(f"the quantity {both.pop()!r} is in both {pair[0]} and {pair[1]}")
+        self.all_statistics = kinds.checked(options.get("statistics"))
         named = self._targets[0] | self._targets[1]
         self.statistics = {name: x for name, x in self.all_statistics.items() if name in named}
         self.confidence = share("confidence", options.get("confidence", CONFIDENCE))
-        self.is_rmse = kinds[0] == "rmse"
+        self.is_rmse = pair[0] == "rmse"
         splitting = options.get("splitting")
         self.splitting = None if splitting is None else share("splitting", splitting)
 
@@ -74,7 +65,7 @@ class Tolerance:
 
     def columns(self, names: Sequence[str]) -> list[str]:
         """The names of the model's quantities, and then that of each column of a statistic."""
-        return [*names, *(name for name, x in self.statistics.items() for _ in range(x._columns))]
+        return [*names, *(name for name, x in self.statistics.items() for _ in range(x.columns))]
 
     def by_quantity(self, names: Sequence[str]) -> tuple[Floats, Floats]:
         """Absolute and relative tolerances: a column's is absolute + relative × |mean|."""
@@ -82,8 +73,8 @@ class Tolerance:
         for name, statistic in self.all_statistics.items():
             if name in names:
                 raise InputError(f"{name!r} names both a quantity and a statistic")
-            if statistic.of not in names:
-                raise unknown(f"quantity in the statistic {name!r}:", statistic.of, names)
+            for missing in (each for each in statistic.of if each not in names):
+                raise unknown(f"quantity in the statistic {name!r}:", missing, names)
         for key in absolute | relative:
             if key is not None and key not in (valid := [*names, *self.all_statistics]):
                 raise unknown("quantity in the tolerance", key, valid)

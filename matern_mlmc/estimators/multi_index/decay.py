@@ -5,14 +5,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 
-from matern_mlmc.estimators.core.rates import (
-    RATE_ASSUMED,
-    SLOW,
-    TREND_SAMPLES,
-    Trend,
-    likely_size,
-    uncoupled,
-)
+from matern_mlmc.estimators.core import safeguards
+from matern_mlmc.estimators.core.rates import RATE_ASSUMED, SLOW, Trend, uncoupled
 from matern_mlmc.estimators.multi_index.index_sets import below, moved
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.sampling.model import Index
@@ -56,11 +50,16 @@ class Decay:
             trend = Trend.fit([known[index] for index in line], q, order, own)
             self.alpha[i, q] = trend.fastest_alpha if optimistic else trend.alpha
             self.beta[i, q] = trend.beta
-            # Where differences are mostly noise, their spread bounds their mean, and falls faster.
-            if known[line[-1]].mean[q] ** 2 < known[line[-1]].variance[q]:
-                self.alpha[i, q] = max(self.alpha[i, q], trend.beta / 2)
+            last = known[line[-1]]
+            self.alpha[i, q] = safeguards.follow_the_spread(
+                self.alpha[i, q], trend.beta, last.mean[q], last.variance[q]
+            )
         self._rates = np.stack([self.alpha, self.beta], axis=1)  # on an axis
-        self._mixed_rates = self._rates * (1.0 if optimistic else self._slowing())
+        self._mixed_rates = (
+            self._rates
+            if optimistic
+            else safeguards.slower_off_the_axes(self._rates, self._slowing())
+        )
 
         # Each index's size of the mean, variance, and size that its children are predicted from.
         self._top = top + 1
@@ -91,14 +90,12 @@ class Decay:
         predicted = sum(rows, 0 * self._table[index]) / max(len(rows), 1)
         if own is None:
             return predicted[[2, 1, 2]]
-        share = TREND_SAMPLES / (TREND_SAMPLES + own.count - 1)
-        variance = own.variance + share * np.maximum(predicted[1] - own.variance, 0)
+        variance = safeguards.borrow_variance(own.variance, predicted[1], own.count)
         error = np.sqrt(variance * self._gains.get(index, 1.0) / own.count)
         size = np.hypot(own.mean, error)
         if ways:
-            size = likely_size(np.abs(own.mean), error, predicted[0])
-        # A mean may be small by chance, or as it changes sign.
-        return np.array([size, variance, np.maximum(size, predicted[0])])
+            size = safeguards.lean_on_prediction(size, np.abs(own.mean), error, predicted[0])
+        return np.array([size, variance, safeguards.doubt_a_small_mean(size, predicted[0])])
 
     def at(self, indices: Collection[Index]) -> Floats:
         """The sizes of the means, and the variances: (2, indices, quantities)."""

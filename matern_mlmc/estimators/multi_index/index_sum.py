@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from matern_mlmc.estimators.core.sums import Cost, Sum, Targets
+from matern_mlmc.estimators.core.loop import Targets
+from matern_mlmc.estimators.core.sums import Cost, Sum
 from matern_mlmc.estimators.core.tolerance import Tolerance
 from matern_mlmc.estimators.multi_index.decay import Decay, tail_factor
 from matern_mlmc.estimators.multi_index.index_sets import children
@@ -32,12 +33,12 @@ class IndexSum(Sum):
         self.decay = self.fit()
         self.bias_known = self.decay.complete
         self._variances: dict[Term, Floats] = {}
-        self._add_up(self.decay.outside(members) * self.bias_known)
+        self.add_up(self.decay.outside(members) * self.bias_known)
 
     def fit(self, *, optimistic: bool = False) -> Decay:
         terms = {index: self._terms.mixed(index) for index in sorted(self._known)}
         moments = {index: self.moments(term) for index, term in terms.items()}
-        gains = {index: self._gains[term] for index, term in terms.items()}
+        gains = {index: self.gains[term] for index, term in terms.items()}
         return Decay(moments, gains, self.runner.hints.order, optimistic=optimistic)
 
     def variance(self, term: Term) -> Floats:
@@ -64,4 +65,4 @@ class IndexSum(Sum):
         matters = self.bias > np.maximum(0.01 * self.rmse, 1e-9 * np.abs(self.mean))
         yield from self.decay.doubts(self.names, matters)
         trusted = self.runner.hints.trusted_level - self._terms.base
-        yield from self.decay.uncoupled(self.runner.quantity_names, trusted)
+        yield from self.decay.uncoupled(self.runner.ledger.names, trusted)

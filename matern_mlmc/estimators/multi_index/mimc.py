@@ -1,18 +1,30 @@
-"""The run of multi-index (quasi-)Monte Carlo, whose index set grows until its bias fits."""
+"""Multi-index Monte Carlo and quasi-Monte Carlo, after Robbe, Nuyens and Vandewalle, "A multi-index
+quasi-Monte Carlo algorithm for lognormal diffusion problems".
 
+Each direction of the grid has its own level. The corrections are mixed differences ΔQ_l over a
+downward closed set of indices l, and the bias is the sum of those outside the set. Where MLMC adds
+a level, this method adds the indices that remove the most bias for their cost.
+"""
+
+import enum
+import functools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from matern_mlmc.errors import InputError
+from matern_mlmc.errors import InputError, choice, vector
+from matern_mlmc.estimators.core import safeguards
 from matern_mlmc.estimators.core.costs import seconds_to
-from matern_mlmc.estimators.core.estimator import BIAS_SHARE, Request
-from matern_mlmc.estimators.core.sums import BASE_SAMPLES, LEVEL_SAMPLES, Targets
+from matern_mlmc.estimators.core.estimator import BIAS_SHARE, Remainder, Request
+from matern_mlmc.estimators.core.loop import Targets
+from matern_mlmc.estimators.core.sums import BASE_SAMPLES, LEVEL_SAMPLES
+from matern_mlmc.estimators.multi_index import index_sets
 from matern_mlmc.estimators.multi_index.index_sets import admissible, moved, parents
 from matern_mlmc.estimators.multi_index.index_sum import IndexSum
-from matern_mlmc.estimators.multi_index.terms import IndexRun
+from matern_mlmc.estimators.multi_index.terms import IndexEstimator
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.support.arrays import Floats
@@ -20,111 +32,143 @@ from matern_mlmc.support.text import index_text
 
 _BIAS_AIM = 0.6  # of the goal, for a set that has to grow: a revised bias should not call for more
 _LARGEST_PLAN = 2000  # indices
-_SHORT = 1.5  # terms that need this many times their samples get them before the set grows
+
+
+class Growth(enum.Enum):
+    """The order in which indices join the set."""
+
+    ADAPTIVE = "adaptive"  # by the bias that each removes for its cost
+    TOTAL = "total"  # by the sum of the levels
+    WEIGHTED = "weighted"  # by a weighted sum of the levels
+    FULL = "full"  # by the largest level
+    FIXED = "fixed"  # none join
 
 
 @dataclass(frozen=True)
 class SetOptions:
-    kind: str
+    """How the user wants the index set to grow."""
+
+    growth: Growth
     weights: tuple[float, ...] | None = None
-    members: frozenset[Index] = frozenset()  # if the kind is "fixed"
+    members: frozenset[Index] = frozenset()  # of a fixed set
+
+    @classmethod
+    def of(cls, options: Mapping[str, Any], directions: int) -> "SetOptions":
+        weights = options.get("weights")
+        given = options.get("index_set", "adaptive" if weights is None else "weighted")
+        growth = Growth.FIXED
+        if isinstance(given, str):
+            growth = Growth(choice("index_set", given, ["adaptive", "total", "weighted", "full"]))
+        if weights is not None:
+            if growth is not Growth.WEIGHTED:
+                raise InputError('weights belong to index_set = "weighted"')
+            if len(weights := vector("weights", weights, above=0)) != directions:
+                raise InputError(
+                    f"weights must be {directions}, one for each direction, not {weights}"
+                )
+        if growth is not Growth.FIXED:
+            return cls(growth, weights)
+        if options.get("min_level"):
+            raise InputError("a listed index_set starts at level 0, and takes no min_level")
+        return cls(growth, None, index_sets.given(given, directions))
 
 
-class GrowingRun(IndexRun[IndexSum]):
-    def __init__(self, runner: Runner, request: Request, shape: SetOptions) -> None:
+class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
+    """The sum runs over the `_members`. All `_known` indices have samples, and inform the rates."""
+
+    def __init__(self, runner: Runner, request: Request, options: SetOptions) -> None:
         super().__init__(runner, request)
-        self._shape = shape
-        self._members, self._known = {self._origin}, {self._origin}
+        self._options = options
+        self._members, self._known = {self.origin}, {self.origin}
         self._too_slow: set[Index] = set()  # for the time limit
-        for index in sorted(shape.members):
-            if not self._terms.allows(index):
+        self._final_set = functools.lru_cache(1)(lambda total: self._grown(total, total.final_goal))
+        for index in sorted(options.members):
+            if not self.terms.allows(index):
                 raise InputError(
                     f"index_set has {index_text(index)}, which is not among the indices that "
-                    f"{self._terms.cause}"
+                    f"{self.terms.cause}"
                 )
 
-    def _start(self) -> None:
-        runner, first, kind = self._runner, self._terms.mixed(self._origin), self._shape.kind
-        self._first_samples(first)
+    def pilot(self) -> None:
+        runner, first, growth = self.runner, self.terms.mixed(self.origin), self._options.growth
+        self.take_first_samples(first)
         runner.extend({first: BASE_SAMPLES})
-        self._take_stock()
+        self.on_pilot_stage()
         try:
-            self._learn(self._pilot)
-            self._learn(dict.fromkeys(self._shape.members, LEVEL_SAMPLES))
+            self._learn(self.pilot_samples)
+            self._learn(dict.fromkeys(self._options.members, LEVEL_SAMPLES))
         finally:
-            if kind in ("adaptive", "total"):
-                self._members = {i for i in self._known if kind == "adaptive" or sum(i) <= 3}
+            if growth in (Growth.ADAPTIVE, Growth.TOTAL):
+                self._members = {i for i in self._known if growth is Growth.ADAPTIVE or sum(i) <= 3}
             else:
-                self._members |= self._shape.members & self._known
-        if kind in ("weighted", "full"):  # as much of the pilot as has that shape
-            rank = self._rank(total := self._sum(), total.error)
+                self._members |= self._options.members & self._known
+        if growth in (Growth.WEIGHTED, Growth.FULL):  # as much of the pilot as has that shape
+            rank = self._rank(total := self.fit(), total.error)
             while (shell := self._shell(self._members, rank)) and shell <= self._known:
                 self._members |= shell
 
     def _learn(self, samples: dict[Index, int]) -> None:
         try:
-            self._runner.extend({self._terms.mixed(i): count for i, count in samples.items()})
+            self.runner.extend({self.terms.mixed(i): count for i, count in samples.items()})
         finally:  # even a run that is cut short may use them
             for index in sorted(samples):
-                sampled = self._runner.samples(self._terms.mixed(index)) >= LEVEL_SAMPLES
+                sampled = self.runner.samples(self.terms.mixed(index)) >= LEVEL_SAMPLES
                 if sampled and self._known.issuperset(parents(index)):
                     self._known.add(index)
 
-    def _join(self, members: set[Index]) -> None:
-        self._learn(dict.fromkeys(members - self._known, LEVEL_SAMPLES))
-        self._members = members
+    def fit(self) -> IndexSum:
+        return IndexSum(self.runner, self.tolerance, self.terms, self._members, self._known)
 
-    def _sum(self) -> IndexSum:
-        return IndexSum(self._runner, self._tolerance, self._terms, self._members, self._known)
+    def choose_levels(self, fit: IndexSum, goal: Floats) -> set[Index]:
+        return self._grown(fit, goal)[0]
 
-    def _trend_is_seen(self) -> bool:
-        return self._known.issuperset(self._pilot) and len(self._known) > 1
+    def allocate(self, fit: IndexSum, levels: set[Index], goal: Floats) -> Targets:
+        return fit.targets(levels, goal, self.cost)
 
-    def _advance(self, total: IndexSum, tolerance: Floats) -> str | None:
-        runner, final_goal = self._runner, self._final_goal(total)
-        final, exhausted = self._grown(total, final_goal)
-        likely = total.decay.outside(final)
-        goal = self._goal(total, tolerance, lambda goal: self._plan(total, goal)[1])
-        members, targets = self._plan(total, goal)
-        if exhausted and total.bias_known:
-            biases = likely, total.fit(optimistic=True).outside(final)
-            if reason := self._out_of_reach(total, tolerance, targets, biases, self._top()):
-                return reason
-        self._forecast(total.targets(final, np.maximum(final_goal, likely), self._cost))
-
-        old = {term: count for term, count in targets.items() if term in total.terms}
+    def sample(self, fit: IndexSum, levels: set[Index], samples: Targets, goal: Floats) -> None:
+        """A step adds only indices whose parents are sampled, which then improve the rates."""
+        runner, members = self.runner, {i for i in levels if self._known.issuperset(parents(i))}
+        if self._options.growth is not Growth.ADAPTIVE and levels != self._members:
+            members = self._members | self._shell(self._members, self._rank(fit, goal))
+        old = {term: count for term, count in samples.items() if term in fit.terms}
         shortfall = max(count / runner.samples(term) for term, count in old.items())
-        if members != self._members and shortfall < _SHORT:
+        if safeguards.sample_before_growing(members != self._members, shortfall):
             self._enter(members)
         elif shortfall > 1:
-            runner.extend(total.next_targets(old))
+            runner.extend(fit.next_targets(old))
         else:  # only the bias is too large, and more samples may show that it is not
             runner.extend({term: 1.25 * runner.samples(term) for term in old})
-        return None
 
-    def _top(self) -> str:
-        if self._shape.members:
-            return "the index_set that is given"
-        cause = "the time limit allows" if self._too_slow else self._terms.cause
-        return f"all the indices that {cause}"
+    def final_samples(self, total: IndexSum) -> Targets:
+        final, _ = self._final_set(total)
+        return self.allocate(total, final, np.maximum(total.final_goal, total.decay.outside(final)))
+
+    def remainder(self, total: IndexSum) -> Remainder | None:
+        final, is_exhausted = self._final_set(total)
+        if not (is_exhausted and total.bias_known):
+            return None
+        cause = "the time limit allows" if self._too_slow else self.terms.cause
+        where = (
+            "the index_set that is given"
+            if self._options.members
+            else f"all the indices that {cause}"
+        )
+        return Remainder(
+            total.decay.outside(final), total.fit(optimistic=True).outside(final), where
+        )
+
+    def has_seen_rates(self) -> bool:
+        return self._known.issuperset(self.pilot_samples) and len(self._known) > 1
 
     def _enter(self, members: set[Index]) -> None:
         """Set-up cannot be interrupted, so indices that would overrun by far are not begun."""
-        new = {self._terms.mixed(index): LEVEL_SAMPLES for index in members - self._known}
-        if self._runner.seconds + seconds_to(self._runner, new) / 2 > self._limits.max_seconds:
-            work = {i: self._runner.work(self._terms.mixed(i)) for i in members - self._members}
+        new = {self.terms.mixed(index): LEVEL_SAMPLES for index in members - self._known}
+        if self.runner.seconds + seconds_to(self.runner, new) / 2 > self.limits.max_seconds:
+            work = {i: self.runner.work(self.terms.mixed(i)) for i in members - self._members}
             self._too_slow.add(max(work, key=work.__getitem__))
         else:
-            self._join(members)
-
-    def _plan(self, total: IndexSum, goal: Floats) -> tuple[set[Index], Targets]:
-        """One step's set, with only the new indices that could each be sampled next, and the
-        samples that the goal will take."""
-        grown, _ = self._grown(total, goal)
-        members = {index for index in grown if self._known.issuperset(parents(index))}
-        if self._shape.kind != "adaptive" and grown != self._members:
-            members = self._members | self._shell(self._members, self._rank(total, goal))
-        return members, total.targets(grown, goal, self._cost)
+            self._learn(dict.fromkeys(members - self._known, LEVEL_SAMPLES))
+            self._members = members
 
     def _grown(self, total: IndexSum, goal: Floats) -> tuple[set[Index], bool]:
         """The first set whose bias fits a goal, and whether the limits stopped it short."""
@@ -142,8 +186,8 @@ class GrowingRun(IndexRun[IndexSum]):
         return members, False
 
     def _frontier(self, members: Collection[Index], added: Collection[Index]) -> set[Index]:
-        found = set() if self._shape.members else admissible(members, added) - self._too_slow
-        return set(filter(self._terms.allows, found))
+        found = set() if self._options.members else admissible(members, added) - self._too_slow
+        return set(filter(self.terms.allows, found))
 
     def _shell(
         self,
@@ -153,7 +197,7 @@ class GrowingRun(IndexRun[IndexSum]):
     ) -> set[Index]:
         """The indices of the next rank."""
         frontier = self._frontier(members, members) if frontier is None else frontier
-        if self._shape.kind == "adaptive":
+        if self._options.growth is Growth.ADAPTIVE:
             return {min(sorted(frontier), key=rank)}
         least, shell = min(map(rank, frontier), default=0), set[Index]()
         while added := {index for index in frontier if rank(index) <= least * (1 + 1e-9)}:
@@ -163,19 +207,19 @@ class GrowingRun(IndexRun[IndexSum]):
 
     def _rank(self, total: IndexSum, goal: Floats) -> Callable[[Index], float]:
         """The lower an index's, the sooner it joins."""
-        if self._shape.kind == "weighted":
+        if self._options.growth is Growth.WEIGHTED:
             return self._weights(total, goal).__matmul__
-        if self._shape.kind != "adaptive":
-            return max if self._shape.kind == "full" else sum
+        if self._options.growth is not Growth.ADAPTIVE:
+            return max if self._options.growth is Growth.FULL else sum
         scale = np.divide(1, goal, out=np.zeros_like(goal), where=goal > 0)
-        demand = 2 * sum(np.sqrt(total.variance(t) * self._cost(t)) for t in total.terms) * scale**2
+        demand = 2 * sum(np.sqrt(total.variance(t) * self.cost(t)) for t in total.terms) * scale**2
         ranks: dict[Index, float] = {}
 
         def cost_over_gain(index: Index) -> float:
             if index not in ranks:
                 size, variance = total.decay.at([index])[:, 0]
-                work = self._cost(term := self._terms.mixed(index))
-                least = self._runner.block(term, 0, 0).samples * work
+                work = self.cost(term := self.terms.mixed(index))
+                least = self.runner.sizes.block(term, 0, 0).samples * work
                 cost = max((demand * np.sqrt(variance * work)).max(), least)
                 ranks[index] = cost / max(float((size * scale).max()), 1e-30)
             return ranks[index]
@@ -185,11 +229,11 @@ class GrowingRun(IndexRun[IndexSum]):
     def _weights(self, total: IndexSum, goal: Floats) -> Floats:
         """α + (γ − β) / 2, by Haji-Ali, Nobile and Tempone, "Multi-index Monte Carlo: when sparsity
         meets sampling". But no less than α, since even the smallest term takes a few samples."""
-        if self._shape.weights:
-            return np.array(self._shape.weights)
+        if self._options.weights:
+            return np.array(self._options.weights)
         q = np.argmax(total.bias / np.where(goal > 0, goal, math.inf))
-        lines = ([moved(self._origin, i, n) for n in (1, 2)] for i in range(len(self._origin)))
-        costs = [[self._runner.work(self._terms.mixed(index)) for index in x] for x in lines]
+        lines = ([moved(self.origin, i, n) for n in (1, 2)] for i in range(len(self.origin)))
+        costs = [[self.runner.work(self.terms.mixed(index)) for index in x] for x in lines]
         alpha, beta = total.decay.alpha[:, q], total.decay.beta[:, q]
         gamma = np.diff(np.log2(costs))[:, 0]
         return alpha + np.maximum(gamma - beta, 0) / 2

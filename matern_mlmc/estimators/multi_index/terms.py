@@ -2,7 +2,7 @@
 
 import functools
 
-from matern_mlmc.estimators.core.estimator import Request, Run
+from matern_mlmc.estimators.core.estimator import Estimator, Request
 from matern_mlmc.estimators.core.sums import LEVEL_SAMPLES, PILOT_SAMPLES, Sum
 from matern_mlmc.estimators.multi_index import index_sets
 from matern_mlmc.runtime.blocks import Term
@@ -38,10 +38,12 @@ class Terms:
         return cause
 
 
-class IndexRun[S: Sum](Run[S]):
+class IndexEstimator[S: Sum, L](Estimator[S, L]):
+    """An estimator on multi-indices. `pilot_samples` has the pilot's samples for each index."""
+
     def __init__(self, runner: Runner, request: Request) -> None:
         super().__init__(runner, request)
-        self._terms, self._origin = Terms(runner, request), runner.origin
-        reach = self._trusted_level() - self._terms.base
-        allowed = filter(self._terms.allows, index_sets.pilot(len(self._origin), reach))
-        self._pilot = {i: PILOT_SAMPLES if sum(i) < 3 else LEVEL_SAMPLES for i in allowed}
+        self.terms, self.origin = Terms(runner, request), runner.origin
+        reach = int(self.pilot_reaches(0)) - self.terms.base
+        allowed = filter(self.terms.allows, index_sets.pilot(len(self.origin), reach))
+        self.pilot_samples = {i: PILOT_SAMPLES if sum(i) < 3 else LEVEL_SAMPLES for i in allowed}

@@ -1,14 +1,16 @@
 """The telescoping sum E[Q_L] = E[Q_b] + Σ E[Q_l − Q_(l−1)], as the samples so far estimate it."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from matern_mlmc.estimators.core import safeguards
 from matern_mlmc.estimators.core.costs import cost_to
+from matern_mlmc.estimators.core.loop import Targets
 from matern_mlmc.estimators.core.rates import RATE_ASSUMED, Rates, Trend, uncoupled
-from matern_mlmc.estimators.core.sums import BASE_SAMPLES, LEVEL_SAMPLES, Cost, Sum, Targets
+from matern_mlmc.estimators.core.sums import BASE_SAMPLES, LEVEL_SAMPLES, Cost, Sum
 from matern_mlmc.estimators.core.tolerance import Tolerance
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
@@ -39,15 +41,6 @@ class Ladder:
         return [Term.value(self.base), *self.differences[self.levels.index(self.base) :]]
 
 
-@dataclass(frozen=True)
-class Plan:
-    """A ladder, the samples that each term needs, and the cost of the missing ones."""
-
-    ladder: Ladder
-    targets: Targets
-    cost: float
-
-
 def span(term: Term) -> tuple[float, float]:
     """A difference's coarser and finer level."""
     return term.indices[1][0], term.indices[0][0]
@@ -64,7 +57,7 @@ class Telescope(Sum):
         pairs = (term for term in runner.tallies if len(term.indices) == 2)
         self.pairs = sorted(term for term in pairs if term.indices[0] <= self.finest)
         differences = [self.moments(term) for term in self.pairs]
-        gains = np.array([self._gains[term] for term in self.pairs])
+        gains = np.array([self.gains[term] for term in self.pairs])
         spans = np.array([*map(span, self.pairs)], float)
         self.trends = [
             Trend.fit(differences, q, runner.hints.order, gains[:, q], spans, rates)
@@ -74,7 +67,7 @@ class Telescope(Sum):
         self.alpha = np.array([trend.alpha for trend in self.trends])
         self.beta = np.array([trend.beta for trend in self.trends])
         self._variances = dict(zip(self.pairs, self._pair_variances(), strict=True))
-        self._add_up(self.bias_at(ladder.finest))
+        self.add_up(self.bias_at(ladder.finest))
 
     def _pair_variances(self) -> Floats:
         return np.transpose([trend.variances for trend in self.trends])
@@ -83,7 +76,9 @@ class Telescope(Sum):
     def bias_error(self) -> Floats:
         """The standard error that the finest difference's noise gives the bias."""
         coarse, fine = span(self.pairs[-1])
-        return np.sqrt(self._of_mean(self.pairs[-1])) / (2 ** (self.alpha * (fine - coarse)) - 1)
+        return np.sqrt(self.variance_of_mean(self.pairs[-1])) / (
+            2 ** (self.alpha * (fine - coarse)) - 1
+        )
 
     def bias_at(self, level: float, *, optimistic: bool = False) -> Floats:
         """The bias if the sum went on to `level`."""
@@ -100,14 +95,16 @@ class Telescope(Sum):
         return self._variances[term]
 
     def _of_difference(self, term: Term) -> Floats:
-        """Unrelated meshes differ however alike their sizes are, so a narrow gap gets no credit."""
+        """Predict a correction's variance from the sampled one that starts nearest to it."""
         coarse, fine = span(term)
         nearest = min(self.pairs[::-1], key=lambda each: abs(span(each)[0] - coarse))
         start, end = span(nearest)
         halves = np.maximum(self.beta, 0.1) / 2
         widening = (1 - 2 ** (-halves * (fine - coarse))) / (1 - 2 ** (-halves * (end - start)))
         decay = 2 ** (-self.beta * (coarse - start))
-        return self._variances[nearest] * decay * np.maximum(widening, 1) ** 2
+        return (
+            self._variances[nearest] * decay * safeguards.no_credit_for_close_meshes(widening) ** 2
+        )
 
     def _of_value(self, term: Term) -> Floats:
         ((level,),), tallies = term.indices, self.tallies
@@ -127,12 +124,28 @@ class Telescope(Sum):
             targets[term] = self.samples_to_see(term, tolerance * (coarse - fine))
         return targets
 
-    def plan(self, ladder: Ladder, goal: Floats, cost: Cost, bias: Floats | None = None) -> Plan:
-        """The cheapest way to a goal on a ladder. What the bias leaves goes to noise."""
+    def targets(
+        self, ladder: Ladder, goal: Floats, cost: Cost, bias: Floats | None = None
+    ) -> Targets:
+        """Return the cheapest samples for a goal on a ladder, beside its own bias or this one."""
         least = dict.fromkeys(ladder.differences, LEVEL_SAMPLES) | self.bias_samples(goal, ladder)
         budgets = self.budgets(goal, self.bias_at(ladder.finest) if bias is None else bias)
-        targets = self.allocate(ladder.terms, least, budgets, cost)
-        return Plan(ladder, targets, cost_to(self.runner, targets, cost))
+        return self.allocate(ladder.terms, least, budgets, cost)
+
+    def cheapest(
+        self,
+        ladders: Iterable[Ladder],
+        goal: Floats,
+        cost: Cost,
+        is_alike: Callable[[Ladder], bool],
+    ) -> Ladder:
+        """Return the ladder with the least work left. One that `is_alike` keeps today's terms."""
+
+        def work_left(ladder: Ladder) -> float:
+            work = cost_to(self.runner, self.targets(ladder, goal, cost), cost)
+            return safeguards.prefer_sampled_terms(work, is_alike(ladder))
+
+        return min(ladders, key=work_left)
 
     def doubts(self) -> Iterator[str]:
         if len(self.pairs) == 1:
@@ -141,7 +154,7 @@ class Telescope(Sum):
             [*map(self.moments, self.pairs)],
             self.runner.hints.trusted_level,
             self.moments(self.terms[0]),
-            self.runner.quantity_names,
+            self.runner.ledger.names,
             np.array([*map(span, self.pairs)], float),
         )
         for q, trend in enumerate(self.trends):

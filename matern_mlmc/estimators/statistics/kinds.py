@@ -1,74 +1,74 @@
-"""Statistics beyond the mean, as further quantities of the same samples.
+"""Statistics beyond the mean, as further columns of the same samples.
 
-Each is linearised about its estimate, so that it is the mean of a function of the quantity. Its
-error, and the samples that a tolerance on it needs, then follow as for any mean.
+Each is linearised about its estimate, so that it is the mean of a function of the quantities. Its
+error, and the samples that a tolerance on it needs, then follow as for any mean. A new statistic,
+of one quantity or of several, is a frozen dataclass and a function registered with `linearisation`.
 """
 
+import dataclasses
+import functools
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from statistics import NormalDist
-from typing import ClassVar
 
 import numpy as np
 
-from matern_mlmc.errors import InputError, number
+from matern_mlmc.errors import InputError, about, number
 from matern_mlmc.estimators.statistics.empirical import Empirical, Part
 from matern_mlmc.support.arrays import Floats
 
-type Function = Callable[[Part], Floats]  # to (samples, indices, columns)
+# From a term's samples of each quantity that a statistic is of, to (samples, indices, columns).
+type Influence = Callable[..., Floats]
 
-_IN_THE_TAIL = 20  # samples beyond a quantile
-PROBES = np.array([*map(NormalDist().cdf, np.linspace(-2, 2, 7))])
+_IN_THE_TAIL = 20  # samples beyond a quantile, without which its error cannot be estimated
+PROBES = np.array([*map(NormalDist().cdf, np.linspace(-2, 2, 7))])  # of a `Distribution`
 
 
 @dataclass(frozen=True)
-class Statistic(ABC):
-    of: str  # the quantity's name
+class Linearisation:
+    """How a statistic is estimated.
 
-    _bounds: ClassVar[tuple[float, ...]] = ()
-    _columns = 1
+    Attributes:
+        of: the names of its quantities.
+        about: takes their `Empirical` laws, and returns the function whose mean is the statistic.
+        columns: the number of its values. With more than one, it is a distribution function.
+        bounds: the least that it can be, and the most, as far as there are such.
+        fewest_samples: the samples that the coarsest level needs for its error to be known.
+        has_threshold: whether it counts the samples beyond a threshold.
+        is_chance: whether it is the probability of one event.
+        description: the statistic as a problem file would give it.
+    """
+
+    of: tuple[str, ...]
+    about: Callable[..., Influence]
+    columns: int = 1
+    bounds: tuple[float, ...] = ()
+    fewest_samples: float = 0.0
+    has_threshold: bool = False
+    is_chance: bool = False
+    description: Mapping[str, str | float] = dataclasses.field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Statistic:
+    """A statistic of the one quantity that is named `of`."""
+
+    of: str
 
     def __post_init__(self) -> None:
         if not isinstance(self.of, str):
             raise InputError(f"a statistic is of a quantity's name, not of {self.of!r}")
-
-    @property
-    def _fewest_samples(self) -> float:
-        """Of the coarsest level, without which its error cannot be estimated."""
-        return 0.0
-
-    def _described(self) -> dict[str, str | float]:
-        """As in a problem file."""
-        given = {key: x for key, x in asdict(self).items() if x is not None}
-        numbers = {key: float(x) for key, x in given.items() if key != "of"}
-        return {"kind": type(self).__name__.lower(), "of": self.of, **numbers}
-
-    @abstractmethod
-    def _linearised(self, law: Empirical) -> Function: ...
 
 
 @dataclass(frozen=True)
 class Variance(Statistic):
     """The variance of the quantity named `of`."""
 
-    _bounds = (0.0,)
-
-    def _linearised(self, law: Empirical) -> Function:
-        return lambda part: (part.values[..., None] - law.mean) ** 2
-
 
 @dataclass(frozen=True)
 class Std(Statistic):
     """The standard deviation of the quantity named `of`."""
-
-    _bounds = (0.0,)
-
-    def _linearised(self, law: Empirical) -> Function:
-        std = math.sqrt(law.variance) if law.variance > 0 else float(law.parts[0].values.std())
-        slope = 1 / (2 * std) if std else 0.0
-        return lambda part: std / 2 + slope * (part.values[..., None] - law.mean) ** 2
 
 
 @dataclass(frozen=True)
@@ -80,8 +80,6 @@ class Probability(Statistic):
     above: float | None = None
     below: float | None = None
 
-    _bounds = 0.0, 1.0
-
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.above is None and self.below is None:
@@ -89,13 +87,6 @@ class Probability(Statistic):
         least = -math.inf if self.above is None else number("above", self.above)
         if self.below is not None:
             number("below", self.below, above=least)
-
-    def _linearised(self, law: Empirical) -> Function:
-        def inside(part: Part) -> Floats:
-            upper = 1.0 if self.below is None else law.below(part, [self.below])
-            return np.subtract(upper, 0.0 if self.above is None else law.below(part, [self.above]))
-
-        return inside
 
 
 @dataclass(frozen=True)
@@ -112,13 +103,57 @@ class Quantile(Statistic):
                 f"{self.probability:g}"
             )
 
-    @property
-    def _fewest_samples(self) -> float:
-        return _IN_THE_TAIL / min(self.probability, 1 - self.probability)
 
-    def _linearised(self, law: Empirical) -> Function:
-        p = self.probability
-        tail = min(p, 1 - p)
+@dataclass(frozen=True)
+class Distribution(Statistic):
+    """The distribution function of the quantity named `of`."""
+
+
+@functools.singledispatch
+def linearisation(statistic: object) -> Linearisation:
+    raise InputError(
+        f"it must be a Variance, Std, Probability, Quantile or Distribution, not {statistic!r}"
+    )
+
+
+@linearisation.register
+def _variance(statistic: Variance) -> Linearisation:
+    def linearise(law: Empirical) -> Influence:
+        return lambda part: (part.values[..., None] - law.mean) ** 2
+
+    return Linearisation((statistic.of,), linearise, bounds=(0.0,))
+
+
+@linearisation.register
+def _std(statistic: Std) -> Linearisation:
+    def linearise(law: Empirical) -> Influence:
+        std = math.sqrt(law.variance) if law.variance > 0 else float(law.parts[0].values.std())
+        slope = 1 / (2 * std) if std else 0.0
+        return lambda part: std / 2 + slope * (part.values[..., None] - law.mean) ** 2
+
+    return Linearisation((statistic.of,), linearise, bounds=(0.0,))
+
+
+@linearisation.register
+def _probability(statistic: Probability) -> Linearisation:
+    def inside(law: Empirical, part: Part) -> Floats:
+        upper = 1.0 if statistic.below is None else law.below(part, [statistic.below])
+        lower = 0.0 if statistic.above is None else law.below(part, [statistic.above])
+        return np.subtract(upper, lower)
+
+    def linearise(law: Empirical) -> Influence:
+        return functools.partial(inside, law)
+
+    return Linearisation(
+        (statistic.of,), linearise, bounds=(0.0, 1.0), has_threshold=True, is_chance=True
+    )
+
+
+@linearisation.register
+def _quantile(statistic: Quantile) -> Linearisation:
+    p, tail = statistic.probability, min(statistic.probability, 1 - statistic.probability)
+
+    def linearise(law: Empirical) -> Influence:
         beyond = tail * len(law.parts[0].values)
         reach = tail * min(max(beyond**-0.2, 3 * beyond**-0.5), 0.7)  # 3 standard errors at least
         low, value, high = law.quantiles([p - reach, p, p + reach])
@@ -127,26 +162,35 @@ class Quantile(Statistic):
         centre = law.expectation(lambda part: law.below(part, [value]))
         return lambda part: value + slope * (centre - law.below(part, [value]))
 
-
-@dataclass(frozen=True)
-class Distribution(Statistic):
-    """The distribution function of the quantity named `of`. A tolerance on it holds at seven points
-    from its 2% to its 98% quantile."""
-
-    _columns = len(PROBES)
-
-    def _linearised(self, law: Empirical) -> Function:
-        places = law.quantiles(PROBES)
-        return lambda part: law.below(part, places)
+    fewest = _IN_THE_TAIL / tail
+    return Linearisation((statistic.of,), linearise, fewest_samples=fewest, has_threshold=True)
 
 
-def checked(statistics: object) -> dict[str, Statistic]:
-    if not isinstance(statistics, Mapping | None):
+@linearisation.register
+def _distribution(statistic: Distribution) -> Linearisation:
+    def linearise(law: Empirical) -> Influence:
+        return functools.partial(law.below, thresholds=law.quantiles(PROBES))
+
+    return Linearisation((statistic.of,), linearise, columns=len(PROBES), has_threshold=True)
+
+
+def checked(statistics: object) -> dict[str, Linearisation]:
+    """Return the linearisations of the statistics that a user has given by name."""
+    if not isinstance(statistics, Mapping | None) or not all(
+        isinstance(x, str) for x in statistics or ()
+    ):
         raise InputError(f"statistics must be a dict by name, not {statistics!r}")
-    for name, each in (statistics or {}).items():
-        if not (isinstance(name, str) and isinstance(each, Statistic)):
-            raise InputError(
-                f"the statistic {name!r} must be a Variance, Std, Probability, Quantile or "
-                f"Distribution, not {each!r}"
-            )
-    return dict(statistics or {})
+    found = {}
+    for name, statistic in (statistics or {}).items():
+        with about(f"the statistic {name!r}"):
+            rule = linearisation(statistic)
+        numbers = {
+            key: float(x) for key, x in asdict(statistic).items() if key != "of" and x is not None
+        }
+        description: dict[str, str | float] = {
+            "kind": type(statistic).__name__.lower(),
+            "of": ", ".join(rule.of),
+            **numbers,
+        }
+        found[name] = replace(rule, description=description)
+    return found

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from matern_mlmc.estimators.core import safeguards
 from matern_mlmc.estimators.core.sums import Sum
 from matern_mlmc.estimators.core.tolerance import Tolerance
 from matern_mlmc.estimators.multi_index.decay import Decay
@@ -15,11 +16,12 @@ from matern_mlmc.estimators.multi_index.index_sets import below
 from matern_mlmc.estimators.multi_index.terms import Terms
 from matern_mlmc.estimators.statistics.columns import Derived
 from matern_mlmc.estimators.statistics.empirical import Empirical, Part
-from matern_mlmc.estimators.statistics.kinds import Statistic
+from matern_mlmc.estimators.statistics.kinds import Linearisation
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.collected import Collected
+from matern_mlmc.runtime.ledger import Tally
 from matern_mlmc.runtime.moments import Moments
-from matern_mlmc.runtime.runner import Runner, Tally
+from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.support.arrays import Floats
 
@@ -31,7 +33,7 @@ _RARE = 0.1  # of the expected number of draws: such an index is left out of for
 
 @dataclass(frozen=True)
 class Law:
-    """Of L, on a downward closed set."""
+    """The probability distribution of a sample's finest index L, over a downward closed set."""
 
     masses: Mapping[Index, float]  # Pr[L = l]
     tails: Mapping[Index, float]  # Pr[L ≥ l]
@@ -122,7 +124,7 @@ class Rounds:
             self._rounds.append(Moments.of(np.concatenate(samples)))
 
     def with_statistics(
-        self, statistics: Mapping[str, Statistic], names: Sequence[str]
+        self, statistics: Mapping[str, Linearisation], names: Sequence[str]
     ) -> tuple["Rounds", dict[str, Empirical]]:
         """The same rounds with their columns, and the quantities' laws."""
         if not (statistics and self._history):
@@ -152,8 +154,7 @@ class Rounds:
 
 
 class RoundsSum(Sum):
-    """The bias is that of the indices that cannot be drawn. Those that merely have not been are
-    missing from the samples' spread as well as their mean, so they add to the standard error."""
+    """The mean of all rounds' samples. Its bias is that of the indices that cannot be drawn."""
 
     def __init__(
         self,
@@ -163,7 +164,7 @@ class RoundsSum(Sum):
         possible: Collection[Index],
     ) -> None:
         self._indices = {rounds.terms.mixed(index): index for index in sorted(rounds.drawn)}
-        rounds, self._laws = rounds.with_statistics(tolerance.statistics, runner.quantity_names)
+        rounds, self._laws = rounds.with_statistics(tolerance.statistics, runner.ledger.names)
         super().__init__(runner, tolerance, [*self._indices])
         self._rounds = rounds
         self.decay = decay = self.fit()
@@ -172,15 +173,16 @@ class RoundsSum(Sum):
         self.mean = np.sum([self.moments(term).mean for term in self.terms], axis=0)
         self.shares = np.array([self.variance(t) / self.moments(t).count for t in self.terms])
         unseen = decay.at(sorted({*possible} - {*rounds.drawn}))[0].sum(axis=0)
-        self._set_errors(decay.outside(possible), np.hypot(rounds.standard_error, unseen))
+        standard_error = safeguards.allow_for_undrawn_indices(rounds.standard_error, unseen)
+        self.set_errors(decay.outside(possible), standard_error)
 
     def fit(self, *, optimistic: bool = False) -> Decay:
         return Decay(self._rounds.known, {}, self.runner.hints.order, optimistic=optimistic)
 
-    def _tally(self) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
+    def with_statistics(self) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
         return {}, self._laws
 
-    def _freedom(self) -> Floats:
+    def degrees_of_freedom(self) -> Floats:
         return np.full_like(self.mean, math.inf)
 
     def moments(self, term: Term) -> Moments:
@@ -208,7 +210,7 @@ class RoundsSum(Sum):
         names, varies = self.names, self.rmse > 1e-9 * np.abs(self.mean)
         yield from self.decay.doubts(names, varies)
         trusted = self.runner.hints.trusted_level - self._rounds.terms.base
-        yield from self.decay.uncoupled(self.runner.quantity_names, trusted)
+        yield from self.decay.uncoupled(self.runner.ledger.names, trusted)
         for q in np.flatnonzero(varies & (self.bias > 0.1 * self.rmse)):
             yield (
                 f"Only indices that {self._rounds.terms.cause} can be drawn, so {names[q]!r} has a "

@@ -1,0 +1,107 @@
+"""The record of what a run's samples have given."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from matern_mlmc.errors import InputError
+from matern_mlmc.runtime.blocks import Block, Term
+from matern_mlmc.runtime.collected import Collected
+from matern_mlmc.runtime.jobs import Outcome
+from matern_mlmc.runtime.moments import Moments
+from matern_mlmc.runtime.replicates import Replicates
+from matern_mlmc.sampling.model import Index
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What the first `blocks` blocks of a term gave."""
+
+    blocks: int
+    seconds: float
+    fastest: float  # seconds a sample, in the block that had the least overhead
+    moments: Moments  # of shape (1 + indices, quantities): the signed sum, then each value
+    replicates: Replicates | None = None
+
+    def __add__(self, due: Outcome) -> "Tally":
+        replicates = self.replicates and self.replicates + due.replicates  # type: ignore[operator]
+        return Tally(
+            self.blocks + 1,
+            self.seconds + due.seconds,
+            min(self.fastest, due.seconds / due.moments.count),
+            self.moments + due.moments,
+            replicates,
+        )
+
+    @property
+    def samples(self) -> int:
+        return self.moments.count
+
+    @property
+    def total(self) -> Moments:
+        return self.moments[0]
+
+    def value(self, position: int) -> Moments:
+        return self.moments[1 + position]
+
+
+class Ledger:
+    """Adds blocks up in their order, whoever ran them and when, so that a seed has one result.
+
+    Attributes:
+        tallies: the statistics of each term that has been sampled.
+        names: the quantities' names. A model that gives none gets them with its first block.
+        meshes: the number of cells and the hash of each index's mesh.
+        warnings: the model's, from wherever it ran, as the keys of a dict.
+        reused: the number of samples that came from the store.
+        ragged: whether each term may have its own number of quantities, as in maps.
+    """
+
+    def __init__(self, names: Sequence[str]) -> None:
+        self.tallies: dict[Term, Tally] = {}
+        self.names, self.reused, self.ragged = list(names), 0, False
+        self.meshes: dict[Index, tuple[int | None, str | None]] = {}
+        self.warnings: dict[str, None] = {}
+        self.setup_seconds: dict[Term, float] = defaultdict(float)  # the longest of any worker
+        self.sampling_seconds = 0.0  # of this run's wall time, if workers shared it evenly
+        self.collected: Collected | None = None  # every sample's values, if they are wanted
+        self._early: dict[tuple[Term, int], Outcome] = {}  # finished before their turn
+
+    def samples(self, term: Term) -> int:
+        return self.tallies[term].samples if term in self.tallies else 0
+
+    def cells(self, index: Index) -> int | None:
+        return self.meshes[index][0]
+
+    def add_new(self, block: Block, outcome: Outcome, workers: int) -> None:
+        """Record a block that this run has computed."""
+        self.meshes |= outcome.meshes
+        self.warnings |= dict.fromkeys(outcome.warnings)
+        self.sampling_seconds += outcome.seconds / workers
+        self.setup_seconds[block.term] = max(self.setup_seconds[block.term], outcome.setup_seconds)
+        self._add(block.term, block.number, outcome)
+
+    def add_stored(self, term: Term, number: int, outcome: Outcome) -> None:
+        """Record a block that was read from the store."""
+        self.reused += outcome.moments.count
+        self._add(term, number, outcome)
+
+    def _add(self, term: Term, number: int, outcome: Outcome) -> None:
+        count = outcome.moments.mean.shape[1]
+        if not self.names:
+            self.names = ["q"] if count == 1 else [f"q{i}" for i in range(count)]
+        if count != len(self.names) and not self.ragged:
+            raise InputError(
+                f"the model returned {count} quantities on {term}, "
+                f"but it has {len(self.names)}: {', '.join(self.names)}"
+            )
+        self._early[term, number] = outcome if self.collected else replace(outcome, values=None)
+        tally = self.tallies.get(term)
+        while due := self._early.pop((term, tally.blocks if tally else 0), None):
+            each = due.seconds / due.moments.count
+            tally = (
+                tally + due if tally else Tally(1, due.seconds, each, due.moments, due.replicates)
+            )
+            self.tallies[term] = tally
+            if self.collected and due.values is not None:
+                self.collected.add(term, due.values)
