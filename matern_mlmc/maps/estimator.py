@@ -7,34 +7,30 @@ variance at most. Standard deviations telescope likewise. Only moments at the no
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any, Unpack
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Unpack
 
 import numpy as np
-import scipy.sparse as sp
 
 from matern_mlmc.errors import InputError, known_options, number
 from matern_mlmc.estimators.core.allocation import allocate
 from matern_mlmc.estimators.core.costs import seconds_to
 from matern_mlmc.estimators.core.limits import Limits
-from matern_mlmc.geometry.transfer import interpolation
-from matern_mlmc.maps.nodal import nodal
+from matern_mlmc.estimators.core.loop import Targets, Watch, sample_to_tolerance
+from matern_mlmc.maps.node_values import NodeValues
 from matern_mlmc.results.maps import Maps
 from matern_mlmc.results.result import Progress
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.runtime.session import RunOptions, run_session
-from matern_mlmc.sampling.diagonal import Diagonal
-from matern_mlmc.sampling.draws import Draws
-from matern_mlmc.sampling.model import Hints, Index, Model
+from matern_mlmc.sampling.model import Model
 from matern_mlmc.support.arrays import Floats
 
 TOLERANCE = 0.02
 _FEWEST_SAMPLES = 32
 _FEWEST_CELLS = {1: 64, 2: 2000, 3: 2000}  # for a picture
 _MOST_CELLS = 400_000  # unless `max_level` is given
-_SMALLER_BLOCKS = 16  # since a sample is a whole field
 
 
 def solution_maps(
@@ -54,121 +50,140 @@ def solution_maps(
     known_options(options, RunOptions)
     if options.get("store") is not None:
         raise InputError("the samples of maps are whole fields, and cannot be stored")
-    tolerance, nodes = number("tolerance", tolerance, above=0), _Nodes(model)
+    tolerance, nodes = number("tolerance", tolerance, above=0), NodeValues(model)
     limits = Limits.of(nodes.hints, {"max_level": max_level, **options})
 
     def estimate(runner: Runner) -> Maps:
         runner.ledger.ragged = True
         if progress:
             runner.notify = lambda activity: progress(Progress(f"Maps: {activity}"))
-        return _estimate(runner, nodes, tolerance, limits, capped=max_level is None)
+        method = _MultilevelMaps(runner, nodes, tolerance, limits, capped=max_level is None)
+        return sample_to_tolerance(method, Watch()).maps
 
     return run_session(nodes, {**options, "maps": (tolerance, max_level)}, estimate)
 
 
-class _Nodes:
-    """The model whose quantities are u at a level's nodes, and then at the coarser one's own."""
+@dataclass(frozen=True)
+class _MapFit:
+    """The maps so far. The two errors are the standard error and the bias, over the whole domain.
 
-    directions = 1
+    Attributes:
+        variances: of each level's correction, averaged over the domain.
+    """
 
-    def __init__(self, model: Model) -> None:
-        self._model, self._nodal, self._levels = model, nodal(model), Diagonal(model)
-        self._transfers: dict[int, sp.csr_array] = {}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Nodes, (self._model,)
-
-    @property
-    def hints(self) -> Hints:
-        own = self._levels.hints
-        work = own.block_work and own.block_work / _SMALLER_BLOCKS
-        return replace(own, quantity_names=["u"], block_work=work)
-
-    def mesh(self, level: int) -> Any:
-        return self._nodal.mesh((level,) * self._model.directions)
-
-    def transfer(self, level: int) -> sp.csr_array:
-        """From the level before."""
-        if level not in self._transfers:
-            self._transfers[level] = interpolation(self.mesh(level - 1), self.mesh(level).points)
-        return self._transfers[level]
-
-    def work(self, indices: Sequence[Index]) -> float:
-        return self._levels.work(indices)
-
-    def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        fine, *others = self._nodal.solutions([x * self._model.directions for x in indices], draws)
-        if not others:
-            return fine[:, None]
-        (coarse,), count = others, fine.shape[1]
-        values = np.empty((len(fine), 2, count + coarse.shape[1]))
-        values[:, 0, :count], values[:, 1, :count] = fine, coarse @ self.transfer(*indices[0]).T
-        values[:, :, count:] = coarse[:, None]
-        return values
+    maps: Maps
+    variances: Floats
+    error: Floats
+    allowed: Floats
 
 
-def _estimate(
-    runner: Runner, nodes: _Nodes, tolerance: float, limits: Limits, *, capped: bool
-) -> Maps:
-    @functools.cache
-    def shares(level: int) -> Floats:
-        mesh = nodes.mesh(level)
-        volumes = np.bincount(mesh.cells.ravel(), mesh.volumes.repeat(mesh.dimension + 1))
-        return volumes / volumes.sum()
+class _MultilevelMaps:
+    """The `Method` of the maps. Its choice of levels is the finest one."""
 
-    def average(level: int, values: Floats) -> float:
-        return float(shares(level) @ values[: len(shares(level))])
+    def __init__(
+        self, runner: Runner, nodes: NodeValues, tolerance: float, limits: Limits, *, capped: bool
+    ) -> None:
+        self._runner, self._nodes, self._tolerance = runner, nodes, tolerance
+        self._limits, self._capped = limits, capped
+        self._terms: list[Term] = []
+        self._shares = functools.cache(self._volume_shares)
 
-    terms, doubts = [Term.value(0)], list[str]()
-    while True:
-        runner.extend(dict.fromkeys(terms, _FEWEST_SAMPLES))
-        finest, mesh = len(terms) - 1, nodes.mesh(len(terms) - 1)
-        mean, std, _ = _combine(runner, nodes, terms)
-        variance = average(finest, std**2)
-        spread = math.sqrt(variance + average(finest, (mean - average(finest, mean)) ** 2))
-        totals = [runner.tallies[term].total for term in terms]
-        squares = [
-            average(level, x.mean**2 - x.variance / x.count) for level, x in enumerate(totals)
-        ]
+    def pilot(self) -> None:
+        """Go on to a level that resolves the problem, and has enough cells for a picture."""
+        self._add_level()
+        while self._can_refine and self._is_too_coarse:
+            self._add_level()
+
+    def fit(self) -> _MapFit:
+        finest, mesh = len(self._terms) - 1, self._nodes.mesh(len(self._terms) - 1)
+        mean, std, errors = _combine(self._runner, self._nodes, self._terms)
+        variance = self._average(finest, std**2)
+        spread = math.sqrt(
+            variance + self._average(finest, (mean - self._average(finest, mean)) ** 2)
+        )
+        totals = [*enumerate(self._runner.tallies[term].total for term in self._terms)]
+        variances = np.array([self._average(level, x.variance) for level, x in totals])
+        noises = variances / [x.count for _, x in totals]
+        squares = [self._average(level, x.mean**2) for level, x in totals] - noises
         bias = _bias(np.sqrt(np.maximum(squares[1:], 0)))
-        resolved = finest >= runner.hints.trusted_level
-        fine_enough = resolved and bias <= tolerance * spread + 1e-9 * np.abs(mean).max()
-        drawn_well = len(mesh.cells) >= _FEWEST_CELLS[mesh.dimension]
-        if finest == limits.max_level or (
-            capped and len(mesh.cells) << mesh.dimension > _MOST_CELLS
-        ):
-            if not fine_enough:
-                doubts = [
-                    f"The maps stop at level {finest}, and their bias may exceed the tolerance."
-                ]
-        elif not (fine_enough and (drawn_well or nodes.mesh(1) is nodes.mesh(0))):
-            terms.append(Term.difference(finest + 1))
-            continue
-        variances = np.array([[average(level, x.variance)] for level, x in enumerate(totals)])
-        budget = np.array([max(tolerance**2 * variance, (1e-9 * spread) ** 2) or math.inf])
+        allowed = self._tolerance * np.array([math.sqrt(variance), spread])
+        allowed += 1e-9 * np.abs(mean).max()  # for rounding
+        fits = bias <= allowed[1] and finest >= self._runner.hints.trusted_level
+        doubts = (
+            ()
+            if fits
+            else (
+                f"The maps stop at level {finest}, and their bias may exceed the tolerance. Give a "
+                "larger max_level if memory allows.",
+            )
+        )
+        points = mesh.frame.for_user(mesh.points)
+        offset = mesh.frame.origin[points.shape[1] :]
+        maps = Maps(points, mesh.cells, mean, std, errors, bias, doubts, offset)
+        error = np.array([math.sqrt(noises.sum()), bias if self._can_refine else 0.0])
+        return _MapFit(maps, variances, error, allowed)
+
+    def choose_levels(self, fit: _MapFit, goal: Floats) -> int:
+        return len(self._terms) - 1 + int(fit.error[1] > fit.allowed[1])
+
+    def allocate(self, fit: _MapFit, levels: int, goal: Floats) -> Targets:
+        runner, terms = self._runner, self._terms
         held, work = (
             np.array([*map(each, terms)], float) for each in (runner.samples, runner.work)
         )
-        targets = dict(zip(terms, allocate(variances, work, budget, held).tolist(), strict=True))
-        if all(count <= runner.samples(term) for term, count in targets.items()):
-            break
-        runner.dispatcher.expect(seconds_to(runner, targets))
-        runner.extend({t: min(count, 16 * runner.samples(t)) for t, count in targets.items()})
-    points = mesh.frame.for_user(mesh.points)
-    offset = mesh.frame.origin[points.shape[1] :]
-    return Maps(points, mesh.cells, *_combine(runner, nodes, terms), bias, (*doubts,), offset)
+        samples = allocate(fit.variances[:, None], work, goal[:1] ** 2, held)
+        return dict(zip(terms, samples.tolist(), strict=True))
+
+    def sample(self, fit: _MapFit, levels: int, samples: Targets, goal: Floats) -> None:
+        if levels == len(self._terms):
+            self._add_level()
+        else:
+            final = self.allocate(fit, levels, fit.allowed)
+            self._runner.dispatcher.expect(seconds_to(self._runner, final))
+            self._runner.extend(samples)
+
+    def confirm(self, fit: _MapFit) -> bool:
+        return False
+
+    def _add_level(self) -> None:
+        self._terms.append(Term.mixed((len(self._terms),)))
+        self._runner.extend({self._terms[-1]: _FEWEST_SAMPLES})
+
+    @property
+    def _can_refine(self) -> bool:
+        mesh = self._nodes.mesh(finest := len(self._terms) - 1)
+        too_large = self._capped and len(mesh.cells) << mesh.dimension > _MOST_CELLS
+        return finest < self._limits.max_level and not too_large
+
+    @property
+    def _is_too_coarse(self) -> bool:
+        mesh = self._nodes.mesh(finest := len(self._terms) - 1)
+        if finest < max(self._runner.hints.trusted_level, 1):
+            return True
+        is_refined = self._nodes.mesh(1) is not self._nodes.mesh(0)  # and not raised in degree
+        return is_refined and len(mesh.cells) < _FEWEST_CELLS[mesh.dimension]
+
+    def _average(self, level: int, values: Floats) -> float:
+        return float(self._shares(level) @ values[: len(self._shares(level))])
+
+    def _volume_shares(self, level: int) -> Floats:
+        mesh = self._nodes.mesh(level)
+        volumes = np.bincount(
+            mesh.cells.ravel(), mesh.volumes.repeat(mesh.dimension + 1), len(mesh.points)
+        )
+        return volumes / volumes.sum()
 
 
 def _bias(corrections: Floats) -> float:
-    """From the sizes of the levels' corrections, which fall by 2 to 4 a level."""
+    """Extrapolate the bias from the sizes of the corrections, which fall by 2 to 4 a level."""
     if not len(corrections):
         return math.nan
     fall = corrections[-2] / corrections[-1] if len(corrections) > 1 and corrections[-1] else 2
     return float(corrections[-1] / (np.clip(fall, 2, 4) - 1))
 
 
-def _combine(runner: Runner, nodes: _Nodes, terms: list[Term]) -> tuple[Floats, Floats, Floats]:
-    """The mean, the standard deviation and the mean's standard error, on the finest mesh."""
+def _combine(runner: Runner, nodes: NodeValues, terms: list[Term]) -> tuple[Floats, Floats, Floats]:
+    """Return the mean, the standard deviation and the mean's standard error on the finest mesh."""
     first = runner.tallies[terms[0]].total
     mean, std, errors = first.mean, np.sqrt(first.variance), first.standard_error
     for level, term in enumerate(terms[1:], 1):

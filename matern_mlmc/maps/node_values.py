@@ -1,0 +1,59 @@
+"""The model that maps are sampled from, whose quantities are the solution at every node."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.transfer import interpolation
+from matern_mlmc.maps.nodal import nodal
+from matern_mlmc.sampling.diagonal import Diagonal
+from matern_mlmc.sampling.draws import Draws
+from matern_mlmc.sampling.model import Hints, Index, Model
+from matern_mlmc.support.arrays import Floats
+
+_SMALLER_BLOCKS = 16  # since a sample is a whole field
+
+
+class NodeValues:
+    """Its quantities are u at the finer level's nodes, followed by u at the coarser level's own."""
+
+    directions = 1
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._nodal, self._levels = model, nodal(model), Diagonal(model)
+        self._transfers: dict[int, sp.csr_array] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return NodeValues, (self._model,)
+
+    @property
+    def hints(self) -> Hints:
+        own = self._levels.hints
+        work = own.block_work and own.block_work / _SMALLER_BLOCKS
+        return replace(own, quantity_names=["u"], block_work=work)
+
+    def mesh(self, level: int) -> Mesh:
+        return self._nodal.mesh((level,) * self._model.directions)
+
+    def transfer(self, level: int) -> sp.csr_array:
+        """Return the matrix that interpolates to a level's nodes from those of the level before."""
+        if level not in self._transfers:
+            self._transfers[level] = interpolation(self.mesh(level - 1), self.mesh(level).points)
+        return self._transfers[level]
+
+    def work(self, indices: Sequence[Index]) -> float:
+        return self._levels.work(indices)
+
+    def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        fine, *others = self._nodal.solutions([x * self._model.directions for x in indices], draws)
+        if not others:
+            return fine[:, None]
+        (coarse,), count = others, fine.shape[1]
+        values = np.empty((len(fine), 2, count + coarse.shape[1]))
+        values[:, 0, :count], values[:, 1, :count] = fine, coarse @ self.transfer(*indices[0]).T
+        values[:, :, count:] = coarse[:, None]
+        return values
