@@ -1,6 +1,6 @@
 """The model of a user's own equation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Unpack
 
 from matern_mlmc.errors import InputError, known_options
@@ -26,12 +26,23 @@ class FormModel(MeshModel):
         meshes: MeshHierarchy,
         field: Matern | None,
         equation: Callable[[Level], Equation],
+        *,
+        other_fields: Mapping[str, Matern] | None = None,
         **options: Unpack[ModelOptions],
     ) -> None:
         if not callable(equation):
             raise InputError(f"the equation must be a function of a level, not {equation!r}")
         known_options(options, ModelOptions)
-        super().__init__(_build, meshes, field, equation, options)
+        others = {} if other_fields is None else other_fields
+        if not isinstance(others, Mapping) or not all(
+            isinstance(name, str) and isinstance(each, Matern) for name, each in others.items()
+        ):
+            raise InputError(
+                f"other_fields must be a dict of Matern fields by name, not {others!r}"
+            )
+        if others and field is None:
+            raise InputError("other_fields are fields beside the first: give one of them as field")
+        super().__init__(_build, meshes, field, equation, dict(others), options)
 
 
 def _build(
@@ -40,7 +51,9 @@ def _build(
     meshes: MeshHierarchy,
     field: Matern | None,
     equation: Callable[[Level], Equation],
+    others: Mapping[str, Matern],
     options: ModelOptions,
 ) -> FieldModel:
-    statement = Statement(lambda level: equation(Level(level)), {"equation": equation})
-    return mesh_model(check, meshes, [field], statement, options)
+    data = {"equation": equation, "other_fields": others}
+    statement = Statement(lambda level: equation(Level(level)), data, field_names=[*others])
+    return mesh_model(check, meshes, [field, *others.values()], statement, options)

@@ -13,9 +13,10 @@ from matern_mlmc.fem.equations import MeshEquations
 from matern_mlmc.fem.paths.choice import SOLVERS
 from matern_mlmc.fem.statement import Statement
 from matern_mlmc.fields.choice import FieldOptions, chosen, make_sampler, resolutions_of
-from matern_mlmc.fields.field import Field, MaternField
+from matern_mlmc.fields.field import MaternField
 from matern_mlmc.fields.kl.on_meshes import KarhunenLoeveSampler
 from matern_mlmc.fields.matern import Matern
+from matern_mlmc.fields.several import SeveralFields
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.models.field_model import FieldModel
 from matern_mlmc.sampling.built_model import BuiltModel, engine_of
@@ -52,7 +53,8 @@ def mesh_model(
     reference = functools.partial(_reference, meshes.dimension) if solver == "petsc" else None
     with alone():
         samplers = [make_sampler(resolutions, each, options, reference) for each in covariances]
-    field: Field = MaternField(samplers[0])
+    parts = [*map(MaternField, samplers)]
+    field = SeveralFields(parts) if len(parts) > 1 else parts[0]
     warn = Warnings(meshes.warnings)
     if resolutions.by_degree and resolutions.meshes.curved:
         warn("Raising the degree leaves curved boundaries straight. That error is not reported.")

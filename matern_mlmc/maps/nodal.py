@@ -5,6 +5,7 @@ from typing import Protocol
 
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.maps.own_model import OwnNodal
 from matern_mlmc.sampling.built_model import engine_of
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.model import Index
@@ -19,6 +20,11 @@ class Nodal(Protocol):
 
 
 def nodal(model: object) -> Nodal:
+    if all(callable(getattr(model, name, None)) for name in ["mesh", "solutions", "work"]):
+        return OwnNodal(model)
     if (engine := engine_of(model)) is None:
-        raise InputError("maps and fields need a Diffusion, a GridDiffusion or a FormModel")
+        raise InputError(
+            "maps need a Diffusion, a GridDiffusion, a FormModel, or a model of your own with the "
+            "methods mesh, solutions and work"
+        )
     return engine

@@ -12,7 +12,7 @@ from matern_mlmc.geometry.transfer import interpolation
 from matern_mlmc.maps.nodal import nodal
 from matern_mlmc.sampling.diagonal import Diagonal
 from matern_mlmc.sampling.draws import Draws
-from matern_mlmc.sampling.model import Hints, Index, Model
+from matern_mlmc.sampling.model import Hints, Index, Model, directions_of
 from matern_mlmc.support.arrays import Floats
 
 _SMALLER_BLOCKS = 16  # since a sample is a whole field
@@ -25,6 +25,7 @@ class NodeValues:
 
     def __init__(self, model: Model) -> None:
         self._model, self._nodal, self._levels = model, nodal(model), Diagonal(model)
+        self._directions = directions_of(model)
         self._transfers: dict[int, sp.csr_array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -37,7 +38,7 @@ class NodeValues:
         return replace(own, quantity_names=["u"], block_work=work)
 
     def mesh(self, level: int) -> Mesh:
-        return self._nodal.mesh((level,) * self._model.directions)
+        return self._nodal.mesh((level,) * self._directions)
 
     def transfer(self, level: int) -> sp.csr_array:
         """Return the matrix that interpolates to a level's nodes from those of the level before."""
@@ -49,7 +50,7 @@ class NodeValues:
         return self._levels.work(indices)
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        fine, *others = self._nodal.solutions([x * self._model.directions for x in indices], draws)
+        fine, *others = self._nodal.solutions([x * self._directions for x in indices], draws)
         if not others:
             return fine[:, None]
         (coarse,), count = others, fine.shape[1]

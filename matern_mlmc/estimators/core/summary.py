@@ -13,6 +13,8 @@ from matern_mlmc.results.result import LevelResult, Result
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.support.arrays import Floats
 
+UNFINISHED = "The run has not finished."
+
 
 def summarise(total: Sum, method: str) -> Result:
     """The result of a run that has not finished."""
@@ -53,7 +55,7 @@ def summarise(total: Sum, method: str) -> Result:
     return Result(
         method=method,
         converged=False,
-        reason="The run has not finished.",
+        reason=UNFINISHED,
         warnings=(*dict.fromkeys([*runner.warnings, *doubts.warnings(total)]),),
         criterion="rmse" if total.tolerance.is_rmse else "confidence",
         seed=runner.seed,

@@ -12,7 +12,7 @@ from matern_mlmc.estimators.core import stopping
 from matern_mlmc.estimators.core.costs import seconds_to
 from matern_mlmc.estimators.core.estimator import Estimator, Request
 from matern_mlmc.estimators.core.loop import Targets, Watch, sample_to_tolerance
-from matern_mlmc.estimators.core.summary import summarise
+from matern_mlmc.estimators.core.summary import UNFINISHED, summarise
 from matern_mlmc.estimators.core.sums import Sum
 from matern_mlmc.results.result import Progress, Result
 from matern_mlmc.runtime.dispatch import OutOfTime
@@ -37,7 +37,8 @@ class _BestPossible(Exception):
 class Supervisor[S: Sum](Watch[S]):
     def __init__(self, estimator: Estimator[S, Any], request: Request) -> None:
         self._estimator, self._request, self._runner = estimator, request, estimator.runner
-        self._so_far: Result | None = None
+        self._so_far: Result | None = None  # kept only for a progress callback
+        self._has_fit = False
         self._end: float | None = None  # the forecast end of the run, on the runner's clock
         self._long_run = _LONG_RUN
         self._runner.max_seconds, self._runner.notify = request.limits.max_seconds, self._notify
@@ -51,8 +52,8 @@ class Supervisor[S: Sum](Watch[S]):
         try:
             reason = self._sample()
         except (SampleError, SetupError, MemoryError, KeyboardInterrupt):
-            if self._so_far:  # the progress callback gets all that was finished
-                self._so_far = self._finish(self._so_far.reason)
+            if self._has_fit:  # the store and the progress callback get all that was finished
+                self._so_far = self._finish(UNFINISHED)
                 self._notify("Stopped")
             raise
         return self._finish(reason)
@@ -127,7 +128,9 @@ class Supervisor[S: Sum](Watch[S]):
             )
 
     def _record(self, fit: S) -> None:
-        self._so_far = summarise(fit, self._request.method)
+        self._has_fit = True
+        if self._request.progress:
+            self._so_far = summarise(fit, self._request.method)
 
     def _notify(self, activity: str) -> None:
         if self._request.progress:

@@ -1,0 +1,52 @@
+"""Several independent fields as one, for an equation with more than one random coefficient."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from matern_mlmc.fields.coupling import Coupling
+from matern_mlmc.fields.field import Field
+from matern_mlmc.fields.marginals import Sites
+from matern_mlmc.support.arrays import Floats
+
+
+class SeveralFields(Field):
+    """Each field takes its own inputs, so they are independent, and each is coupled across levels.
+
+    In a batch, all the sites of one field are followed by the same sites of the next.
+    """
+
+    def __init__(self, parts: Sequence[Field]) -> None:
+        super().__init__([sampler for part in parts for sampler in part.samplers])
+        self._parts = parts
+
+    def mean(self, sites: Sites) -> Floats:
+        return np.concatenate([part.mean(sites) for part in self._parts])
+
+    def couple(self, sites: Sequence[Sites]) -> Coupling:
+        couplings = [part.prepare(sites) for part in self._parts]
+        ends = np.cumsum([each.inputs for each in couplings])
+
+        def own_inputs(normals: Floats) -> Iterator[tuple[Any, Floats]]:
+            return zip(
+                couplings, map(np.ascontiguousarray, np.split(normals, ends[:-1], 1)), strict=True
+            )
+
+        def fields(normals: Floats) -> list[Floats]:
+            by_field = [coupling.fields(own) for coupling, own in own_inputs(normals)]
+            return [np.concatenate(level, axis=1) for level in zip(*by_field, strict=True)]
+
+        def transposed(weights: list[Floats]) -> Floats:
+            by_field = zip(*(np.split(level, len(couplings), 1) for level in weights), strict=True)
+            pairs: Iterator[tuple[Any, Any]] = zip(couplings, by_field, strict=True)
+            return np.hstack([coupling.transposed([*own]) for coupling, own in pairs])
+
+        def stand_in(normals: Floats) -> Floats:
+            return np.hstack([coupling.stand_in(own) for coupling, own in own_inputs(normals)])
+
+        coupling = Coupling(int(ends[-1]), min(each.chunk for each in couplings), fields)
+        if all(each.transposed for each in couplings):
+            return replace(coupling, transposed=transposed, stand_in=stand_in)
+        return coupling
