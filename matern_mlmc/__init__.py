@@ -2,6 +2,8 @@
 
 The public names are listed in `__init__.pyi`. Each is imported on its first use, so that a model
 without finite elements, or the command's help, does not wait for DOLFINx.
+
+The examples in the docstrings assume `import matern_mlmc as mm` and `import numpy as np`.
 """
 
 from typing import Any

@@ -9,11 +9,33 @@ from typing import Any, cast
 
 
 class InputError(ValueError):
-    """The problem as stated cannot be run. The message names the cause."""
+    """The problem as stated cannot be run. The message names the cause.
+
+    Example:
+        >>> try:
+        ...     mm.Matern(length=-1)
+        ... except mm.InputError as error:
+        ...     print("length" in str(error))
+        True
+    """
 
 
 class SampleError(ArithmeticError):
-    """A sample could not be computed. The run stops, since leaving it out would bias the mean."""
+    """A sample could not be computed. The run stops, since leaving it out would bias the mean.
+
+    The message says how to `replay` the sample. A model of your own may raise this error too.
+
+    Args:
+        message: what went wrong.
+        sample: the failed sample's row among the draws, if that is known.
+
+    Example:
+        >>> try:
+        ...     mm.mlmc(lambda level, draws: np.nan * draws.normal(1), rmse=0.1)
+        ... except mm.SampleError as error:
+        ...     print(error.sample)
+        0
+    """
 
     def __init__(self, message: str = "", sample: int | None = None) -> None:
         super().__init__(message)
@@ -21,7 +43,14 @@ class SampleError(ArithmeticError):
 
 
 class SetupError(RuntimeError):
-    """The machine lacks something the package needs. The message says how to get it."""
+    """The machine lacks something that the package needs. The message says how to get it.
+
+    Example:
+        >>> try:
+        ...     square = mm.MeshHierarchy.from_box([0, 0], [1, 1])
+        ... except mm.SetupError as error:  # as when Gmsh cannot be loaded
+        ...     print(error)
+    """
 
 
 @contextlib.contextmanager

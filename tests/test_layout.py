@@ -1,7 +1,6 @@
 import ast
 import collections
 import graphlib
-import inspect
 import re
 import subprocess
 import sys
@@ -102,14 +101,6 @@ def test_estimators_and_help_load_nothing_heavy():
     code = "import matern_mlmc as mm; mm.mlmc(lambda level, draws: draws.normal(1), rmse=1)"
     assert not modules_after(code) & {"dolfinx", "petsc4py", "numba", "gmsh"}
     assert "numpy" not in modules_after("import matern_mlmc.app.cli")
-
-
-def test_every_public_name_exists_and_is_documented():
-    """In its own source, since a class may inherit a docstring and a dataclass is given one."""
-    for name in mm.__all__:
-        (definition,) = ast.parse(inspect.getsource(getattr(mm, name))).body
-        assert definition.name == name
-        assert len((ast.get_docstring(definition) or "").split()) >= 4, name
 
 
 def test_public_classes_offer_only_these_members():

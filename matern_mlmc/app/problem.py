@@ -68,13 +68,28 @@ _SECTIONS = {  # the valid keys, and the required ones
 
 @dataclass(frozen=True)
 class Problem:
-    """What a problem file describes. Make one with `Problem.load`."""
+    """The model and the estimator that a problem file describes. Make one with `Problem.load`.
+
+    Attributes:
+        model: a `Diffusion` or a `GridDiffusion`.
+        method: the estimator's name.
+        options: a dict of the estimator's options.
+        maps: the tolerance of the maps, or None if the file asks for none.
+
+    Example:
+        >>> with open("column.toml", "w") as file:
+        ...     print("domain.box = [[0], [1]]", "field.length = 1", sep="\\n", file=file)
+        ...     print("equation.dirichlet = { xmin = 1, xmax = 0 }", file=file)
+        ...     print('quantities.head = { kind = "point", at = [0.5] }', file=file)
+        >>> round(mm.Problem.load("column.toml").run(rmse=0.01)["head"].mean, 1)
+        0.5
+    """
 
     model: Model
     method: str
-    options: dict[str, Any]  # the estimator's
+    options: dict[str, Any]
     _load_seconds: float
-    maps: float | None = None  # their tolerance, if they are asked for
+    maps: float | None = None
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Problem":
@@ -107,7 +122,7 @@ class Problem:
         return cls(model, method, options, time.perf_counter() - started, maps)
 
     def run(self, method: str | None = None, **options: Any) -> Result:
-        """Estimate as the file says. The arguments override its [estimator] table."""
+        """Run the estimator and return its `Result`. Arguments override the [estimator] table."""
         maps = _maps(options.pop("maps"), self.maps) if "maps" in options else self.maps
         method, options = self._overridden(method, options)
         result = METHODS[method].run(self.model, **options)
@@ -132,7 +147,7 @@ class Problem:
         return result
 
     def plan(self, method: str | None = None, **options: Any) -> Forecast:
-        """Forecast that run. For a method other than "cmlmc" it is "mlmc"'s, and says so."""
+        """Return the `Forecast` of `run`. For a method other than "cmlmc" it is that of "mlmc"."""
         asked = settings_of(self, method)[0]
         method, options = self._overridden("cmlmc" if asked == "cmlmc" else "mlmc", options)
         take(options, ["antithetic"])

@@ -33,10 +33,25 @@ def check(
     progress: Callable[[Progress], None] | None = None,
     **options: Unpack[RunOptions],
 ) -> Check:
-    """Sample levels 0 to `max_level`, and report how they converge and whether they telescope.
+    """Sample each level of a model, and report how they converge and whether they are consistent.
 
-    By default there are up to five levels, with 2,000 samples each, or fewer on costly ones.
-    The other options are `mlmc`'s seed, workers, executor, store and max_memory.
+    The test of consistency is the telescoping check of Croci, Giles, Rognes and Farrell, "Efficient
+    white noise sampling and coupling for multilevel Monte Carlo with nonnested meshes".
+
+    Args:
+        model: as for `mlmc`.
+        max_level: the finest level to sample. By default it is 4, or less if levels are costly.
+        samples: the number on each level. By default it is 2,000, or fewer on costly levels.
+        progress, options: seed, workers, executor, store and max_memory, as for `mlmc`.
+
+    Returns:
+        A `Check`.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> round(mm.check(model, max_level=3, samples=500)["q"].alpha)
+        2
     """
     known_options(options, RunOptions)
 

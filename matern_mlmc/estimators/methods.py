@@ -160,8 +160,8 @@ def mimc(model: Model | LevelFunction, **options: Unpack[IndexOptions]) -> Resul
 
     Example:
         >>> def value(levels, draws):  # its mean tends to 1 as both levels grow
-        ...     return (1 + 4.0 ** -levels[0]) * (1 + 4.0 ** -levels[1]) * (1 + 0.2 *
-        draws.normal(1)) >>> model = mm.FunctionModel(value, directions=2)
+        ...     return np.prod(1 + 0.25 ** np.array(levels)) * (1 + 0.2 * draws.normal(1))
+        >>> model = mm.FunctionModel(value, directions=2)
         >>> round(mm.mimc(model, rmse=0.01)["q"].mean, 1)
         1.0
     """
@@ -183,8 +183,8 @@ def miqmc(model: Model | LevelFunction, **options: Unpack[QuasiIndexOptions]) ->
 
     Example:
         >>> def value(levels, draws):  # its mean tends to 1 as both levels grow
-        ...     return (1 + 4.0 ** -levels[0]) * (1 + 4.0 ** -levels[1]) * (1 + 0.2 *
-        draws.normal(1)) >>> model = mm.FunctionModel(value, directions=2)
+        ...     return np.prod(1 + 0.25 ** np.array(levels)) * (1 + 0.2 * draws.normal(1))
+        >>> model = mm.FunctionModel(value, directions=2)
         >>> round(mm.miqmc(model, rmse=0.01, index_set="total")["q"].mean, 1)
         1.0
     """

@@ -38,9 +38,23 @@ _PILOT_SHARE, _LONGEST_LOOK = 0.2, 5.0  # of the run's time and in seconds, for 
 def plan(
     model: Model | LevelFunction, method: str = "cmlmc", *, workers: int | str = 1, **options: Any
 ) -> Forecast:
-    """Forecast a run of "cmlmc" or "mlmc" with these options, from a pilot of a few seconds.
+    """Forecast what a run will take, from a pilot of a few seconds in this process.
 
-    The pilot runs in this process. `workers` is the number that the forecast is for.
+    Args:
+        model: as for `mlmc`.
+        method: "cmlmc" or "mlmc".
+        workers: the number of processes that the forecast is for, or "auto".
+        options: the run's options, which must include a tolerance.
+
+    Returns:
+        A `Forecast`.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> forecast = mm.plan(model, rmse=0.001)
+        >>> forecast.reachable, forecast.levels[0].samples > 100_000
+        (True, True)
     """
     method = choice("method to plan for", method, ["cmlmc", "mlmc"])
     known_options(options, ContinuationOptions)

@@ -26,10 +26,25 @@ def replay(
     method: str = "mlmc",
     **options: Any,
 ) -> Floats:
-    """Evaluate one sample, or one block, in this process with the draws that a run gave it.
+    """Evaluate one sample, or one block of them, again with the draws that a run gave it.
 
-    A `SampleError` names the arguments. `method` and the options that choose the draws, such as
-    `points`, must be the run's. Return (samples, levels, quantities), finite or not.
+    Use it to debug a failed sample. The message of a `SampleError` gives these arguments.
+
+    Args:
+        model: the run's model.
+        levels: the sample's levels or indices, from fine to coarse.
+        block: the number of its block.
+        sample: its row in the block. By default the whole block is evaluated.
+        seed, method, options: those of the run, as far as they choose the draws, such as `points`.
+
+    Returns:
+        An array (samples, levels, quantities), whether its values are finite or not.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> mm.replay(model, [2, 1], block=0, sample=3).shape
+        (1, 2, 1)
     """
     indices = tuple(map(_index, sequence("levels", levels)))
     if not indices or any(fine <= coarse for fine, coarse in itertools.pairwise(indices)):

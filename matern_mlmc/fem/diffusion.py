@@ -19,27 +19,40 @@ if TYPE_CHECKING:
 
 
 class Diffusion(MeshModel):
-    """The model of −∇·(exp(Z)∇u) = source. There is no flow where nothing is said.
+    """The model of steady flow, −∇·(exp(Z)∇u) = source, by finite elements on any domain.
 
-    Data is a number, an expression such as "1 - x", or a function of an array (dimension, points).
+    No water passes a part of the outline that has no condition. Each datum is a number, an
+    expression such as "1 - x", or a function of an array (dimension, points). The field is sampled
+    as in Croci, Giles, Rognes and Farrell, "Efficient white noise sampling and coupling for
+    multilevel Monte Carlo with nonnested meshes".
 
     Args:
         meshes: the domain.
         field: Z, the logarithm of the conductivity.
-        quantities: what to estimate, by name.
-        dirichlet: u by boundary, or one value for all of the outline that has no other condition.
-        neumann: the flow in through a unit of area, by boundary.
-        robin: a `Robin` by boundary.
-        source: f, or a dict of it by region.
-        wells: point sources.
-        degree: of the Lagrange elements, for both u and Z. The default is 1.
+        quantities: a dict by name of each `Flux`, `Point`, `Mean` or `SquaredL2` to estimate.
+        dirichlet: a dict of the head u by boundary, or one value for all of the outline that has no
+            other condition.
+        neumann: a dict by boundary of the inflow through a unit of area.
+        robin: a dict by boundary of each leaky boundary's `Robin`.
+        source: the inflow for a unit of volume, such as recharge, or a dict of it by region.
+        wells: a list of each `Well`.
+        degree: the degree of the Lagrange elements, for both u and Z. The default is 1.
         refinement: "h" (the default) refines the mesh with each level, and "p" raises the degree.
-        solver: "batched", or "petsc" for the plain loop that is its reference. By default, the
-            batched path if the equation allows.
-        sampler: of the field: "spde" (the default), "circulant", "kl" or a `KarhunenLoeve`.
-        padding: the width of the box around the domain in which the field is made. By default it
+        solver: "batched", or "petsc" for the plain loop that is its reference. The default is the
+            batched path, if the equation allows it.
+        sampler: how Z is drawn: "spde" (the default), "circulant", "kl" or a `KarhunenLoeve`.
+        padding: the width of the box around the domain in which the SPDE is solved. By default it
             follows the correlation length.
-        graded_padding: whether cells grow away from the domain, as they do by default.
+        graded_padding: whether the padding's cells grow away from the domain, as they do by
+            default.
+
+    Example:
+        >>> square = mm.MeshHierarchy.from_box([0, 0], [1, 1])
+        >>> field = mm.Matern(smoothness=1, length=1, variance=0.5)
+        >>> centre = {"head": mm.Point([0.5, 0.5])}
+        >>> model = mm.Diffusion(square, field, dirichlet={"xmin": 1, "xmax": 0}, quantities=centre)
+        >>> round(mm.mlmc(model, rmse=0.01)["head"].mean, 1)
+        0.5
     """
 
     def __init__(

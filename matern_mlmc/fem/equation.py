@@ -26,17 +26,34 @@ type Random = Callable[[Draws], Mapping[Any, ArrayLike]]
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """A variational problem on one level, and what to measure of its solution.
+    """A variational problem on one level, and what to measure of its solution. See `FormModel`.
 
     Args:
         form: a residual F(u; v), linear in u or not, or a linear problem `a == L`.
         solution: the function u. For a nonlinear problem, its values are the first guess.
-        bcs: Dirichlet conditions.
-        quantities: by name, scalar UFL forms of u and the field, or `Point`, `Mean` or `SquaredL2`.
-        petsc_options: for the plain path's SNES and KSP.
-        random: randomness beside the field. From draws, it gives the values of some Functions and
-            Constants of the form or of `bcs`, with a row for each sample. Its n-th call for draws
-            gets the same numbers on every level.
+        bcs: a list of Dirichlet conditions, as from `Level.dirichlet`.
+        quantities: a dict by name of scalar UFL forms of u and the fields, or of a `Flux`, `Point`,
+            `Mean` or `SquaredL2`.
+        petsc_options: a dict of options for the plain path's SNES and KSP.
+        random: a function for randomness that is no field. It takes `Draws`, and returns a dict
+            from
+            Functions and Constants of the form or of `bcs` to their values, with a row for each
+            sample. Its n-th call for draws gets the same numbers on every level.
+        wells: a list of each `Well`. With wells or a `Flux`, the solution must be in `level.space`,
+            and the form's conduction term must be positive, as in the example.
+
+    Example:
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> def equation(level):
+        ...     u, v = fem.Function(level.space), ufl.TestFunction(level.space)
+        ...     residual = level.conductivity * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        ...     heads, wells = [level.dirichlet(0)], [mm.Well([0.5], 2)]
+        ...     return mm.Equation(residual, u, heads, {"q": mm.Flux("xmax")}, wells=wells)
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> model = mm.FormModel(line, mm.Matern(length=1, variance=0), equation)
+        >>> round(mm.mlmc(model, rmse=0.01)["q"].mean, 2)
+        1.0
     """
 
     form: ufl.Form | ufl.equation.Equation

@@ -14,11 +14,36 @@ from matern_mlmc.models.field_model import FieldModel
 
 
 class FormModel(MeshModel):
-    """The model of your own equation. `equation(level)` states it on a `Level`, as an `Equation`.
+    """The model of your own equation, which you state in UFL.
 
-    It takes the batched path if it is linear in the solution, symmetric and positive definite, and
-    linear in functions of the field alone. The options are those of `Diffusion`. If the equation
-    brings all its randomness itself, the field is None.
+    It takes the fast batched path if the form is linear in the solution, symmetric and positive
+    definite, and linear in functions of the fields alone, such as exp(Z). Otherwise it is solved by
+    Newton's method, and the attribute `why_not_batched` says why.
+
+    Args:
+        meshes: the domain.
+        field: Z, or None if the equation brings all its randomness itself.
+        equation: a function that takes a `Level`, and returns the `Equation` on that level.
+        other_fields: a dict of further `Matern` fields by name. They are independent of Z and of
+            each other, and each is the same realisation on all the levels of a sample.
+        options: degree, refinement, solver, sampler, padding and graded_padding, as for
+            `Diffusion`.
+            They hold for all the fields.
+
+    Example:
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> def equation(level):
+        ...     u, v = fem.Function(level.space), ufl.TestFunction(level.space)
+        ...     residual = level.conductivity * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        ...     residual -= ufl.exp(level.other_fields["recharge"]) * v * ufl.dx
+        ...     heads = [level.dirichlet(0, "xmax")]
+        ...     return mm.Equation(residual, u, heads, {"q": mm.Flux("xmax")})
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> others = {"recharge": mm.Matern(length=1, conductivity_mean=2, conductivity_std=0.5)}
+        >>> model = mm.FormModel(line, mm.Matern(length=1), equation, other_fields=others)
+        >>> round(mm.mlmc(model, rmse=0.01)["q"].mean, 1)  # all the recharge flows out
+        2.0
     """
 
     def __init__(

@@ -18,17 +18,31 @@ from matern_mlmc.support.arrays import Floats, Ints
 
 
 class Level:
-    """What an equation is built from on one level.
+    """What a `FormModel` hands your function, to build the equation on one level from.
 
     Attributes:
-        number: the level. With `cmlmc` it need not be whole.
-        mesh: the DOLFINx mesh, in the user's coordinates. On a section in x and z, its two are
+        number: the level. With `cmlmc` it need not be a whole number.
+        mesh: the DOLFINx mesh, in your coordinates. On a section in x and z, its two coordinates
+            are
             those.
-        degree: of the elements.
-        space: continuous Lagrange elements of that degree.
-        field: Z, a coefficient that is filled for each sample.
+        degree: the degree of the elements.
+        space: the continuous Lagrange elements of that degree.
+        field: Z, a coefficient that is filled for each sample. It cannot be differentiated.
         conductivity: exp(Z).
-        other_fields: the coefficients of the `FormModel`'s further fields, by name.
+        other_fields: a dict by name of the coefficients of the model's further fields.
+
+    Example:
+        >>> import ufl
+        >>> from dolfinx import fem
+        >>> def equation(level):
+        ...     u, v = fem.Function(level.space), ufl.TestFunction(level.space)
+        ...     residual = level.conductivity * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        ...     residual -= level.data("1 + x") * v * level.ds("xmin")  # an inflow
+        ...     return mm.Equation(residual, u, [level.dirichlet(0, "xmax")], {"q": u * level.dx()})
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> model = mm.FormModel(line, mm.Matern(length=1, variance=0), equation)
+        >>> round(mm.mlmc(model, rmse=0.01)["q"].mean, 2)
+        0.5
     """
 
     def __init__(self, inner: Discretisation) -> None:
@@ -39,7 +53,7 @@ class Level:
         self.conductivity = ufl.exp(self.field)
 
     def dx(self, region: str | int | None = None) -> ufl.Measure:
-        """The measure of a region, or of the whole domain."""
+        """Return the measure of a region, by name or number, or of the whole domain."""
         if region is None:
             return ufl.Measure("dx", domain=self.mesh)
         return self._inner.measure(
@@ -47,7 +61,7 @@ class Level:
         )
 
     def ds(self, boundary: str | int | None = None, side: str | int | None = None) -> ufl.Measure:
-        """The measure of a boundary, or of the whole outline.
+        """Return the measure of a boundary, by name or number, or of the whole outline.
 
         A boundary inside the domain is seen from one side, which `FacetNormal` points away from:
         from the region `side`, if that is given. Otherwise the normal points out of a closed
@@ -65,9 +79,9 @@ class Level:
         return measure
 
     def data(self, value: ByRegion, name: str = "the data") -> fem.Constant | fem.Function:
-        """A coefficient from a number, an expression or function of position, or a dict by region.
+        """Return a coefficient from a number, an expression, a function, or a dict by region.
 
-        It is zero in regions that a dict omits.
+        It is zero in regions that a dict omits. Error messages call it by its `name`.
         """
         datum = Datum(name, value)
         self._inner.warn(*datum.doubts())
@@ -85,7 +99,7 @@ class Level:
         boundary: str | int | None = None,
         space: fem.FunctionSpace | None = None,
     ) -> fem.DirichletBC:
-        """Fix the solution on a boundary, or on the whole outline.
+        """Return the condition that fixes the solution on a boundary, or on the whole outline.
 
         `space` is required if the solution is not in `level.space`. It is the solution's space, or
         a subspace of it such as `W.sub(0)`. The value is data, a list of data with one for each
@@ -140,7 +154,7 @@ class Level:
         return function
 
     def facets(self, boundary: str | int | None = None) -> Ints:
-        """DOLFINx's numbers of a boundary's facets, for `locate_dofs_topological`."""
+        """Return DOLFINx's numbers of a boundary's facets, for `locate_dofs_topological`."""
         return np.unique(self._inner.facet_numbers(self._inner.facets(boundary)))
 
 

@@ -48,7 +48,7 @@ class _OnSpaces(Signed):
         return functools.partial(type(self), **keywords), (*arguments,)
 
     def space(self, level: int | None = None) -> fem.FunctionSpace:
-        """The space of a level's samples. By default, that on the mesh that was given."""
+        """Return the DOLFINx space of a level's samples, by default on the mesh that was given."""
         return self._placed(self._default if level is None else level)[0]
 
     @property
@@ -86,10 +86,27 @@ def _descending(levels: object) -> tuple[list[int], list[int]]:
 
 
 class FieldSampler(_OnSpaces):
-    """Samples of Z as DOLFINx functions, on one level or coupled over any number of them.
+    """Samples of Z as DOLFINx functions, on one level or coupled over any number of levels.
 
-    The options are those of `Diffusion`. The functions are continuous, unless the field's mean or
-    variance is given by region.
+    The functions are continuous, unless the field's mean or variance is given by region. The
+    default sampler is that of Croci, Giles, Rognes and Farrell, "Efficient white noise sampling and
+    coupling for multilevel Monte Carlo with nonnested meshes".
+
+    Args:
+        meshes: the domain.
+        field: the field to sample.
+        options: degree, refinement, sampler, padding and graded_padding, as for `Diffusion`.
+
+    Attributes:
+        warnings: any doubts about the meshes or the sampler.
+        details: a function of a level that gives figures such as the variance that is captured.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> sampler = mm.FieldSampler(line, mm.Matern(length=0.5))
+        >>> fine, coarse = next(sampler.samples(1, levels=[1, 0]))
+        >>> fine.x.array.size, coarse.x.array.size
+        (17, 9)
     """
 
     def __init__(
@@ -116,7 +133,11 @@ class FieldSampler(_OnSpaces):
     def samples(
         self, count: int, levels: int | Sequence[int] | None = None, *, seed: int = 0
     ) -> Iterator[Any]:
-        """Yield `count` new functions or, for a list of levels, lists of coupled ones."""
+        """Yield `count` independent samples, each a new function on one level.
+
+        With a list of `levels`, each sample is a list of functions that are one realisation. The
+        default level is that of the mesh that was given. One `seed` gives the same samples.
+        """
         levels = self._default if levels is None else levels
         asked = [levels] if np.ndim(levels) == 0 else levels
         for chunk in self._chunks(asked, RandomDraws(count, seed)):  # type: ignore[arg-type]
@@ -127,7 +148,10 @@ class FieldSampler(_OnSpaces):
                 yield functions if np.ndim(levels) else functions[0]
 
     def values(self, levels: Sequence[int], draws: Draws) -> list[Floats]:
-        """For each level, an array (samples, unknowns of its space). For a `Model`."""
+        """Return the same realisations on each level, as arrays (samples, unknowns of its `space`).
+
+        Call this from a `Model` of your own, once with all the levels of a sample, to couple them.
+        """
         return [np.concatenate(each) for each in zip(*self._chunks(levels, draws), strict=True)]
 
     def _chunks(self, levels: Sequence[int], draws: Draws) -> Iterator[list[Floats]]:
@@ -144,7 +168,21 @@ class FieldSampler(_OnSpaces):
 
 
 class WhiteNoise(_OnSpaces):
-    """White noise on the domain, as load vectors ⟨Ẇ, φᵢ⟩ whose covariance is the mass matrix."""
+    """White noise on the domain, as load vectors ⟨Ẇ, φᵢ⟩ whose covariance is the mass matrix.
+
+    Levels are coupled through their supermesh, as in Croci, Giles, Rognes and Farrell, "Efficient
+    white noise sampling and coupling for multilevel Monte Carlo with nonnested meshes".
+
+    Args:
+        meshes: the domain.
+        degree, refinement: as for `Diffusion`.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> fine, coarse = mm.WhiteNoise(line).values([1, 0], mm.RandomDraws(3))
+        >>> np.allclose(fine.sum(axis=1), coarse.sum(axis=1))  # both integrate the same noise
+        True
+    """
 
     def __init__(self, meshes: MeshHierarchy, *, degree: int = 1, refinement: str = "h") -> None:
         options = {"degree": degree, "refinement": refinement}
@@ -156,7 +194,7 @@ class WhiteNoise(_OnSpaces):
         self._noises: dict[tuple[int, ...], Noise] = {}
 
     def values(self, levels: Sequence[int], draws: Draws) -> list[Floats]:
-        """For each level, an array (samples, unknowns of its space), all of the same noise."""
+        """Return the same noise on each level, as arrays (samples, unknowns of its `space`)."""
         ordered, places = _descending(levels)
         resolutions = self._resolutions
         if tuple(ordered) not in self._noises:

@@ -26,21 +26,31 @@ _MIN_SMOOTHNESS, _MAX_SMOOTHNESS = 1e-6, 50.0
 
 @dataclass(frozen=True, kw_only=True)
 class Matern:
-    """A Gaussian field Z with covariance σ² 2^(1−ν) / Γ(ν) (κr)^ν K_ν(κr) at distance r.
+    """A Gaussian random field Z, as a rule the logarithm of the conductivity.
+
+    At the distance r its covariance is σ² 2^(1−ν) / Γ(ν) (κr)^ν K_ν(κr), where K_ν is the modified
+    Bessel function of the second kind. Each of the four moments below may be a number, an
+    expression or a function of position, or a dict of these by region.
 
     Args:
-        smoothness: ν > 0. With the default, 1/2, the covariance is exponential.
-        length: the correlation length λ, or one for each axis.
-        variance: σ², of Z. The default is 1.
-        mean: of Z. The default is 0.
-        conductivity_mean, conductivity_std: the mean and standard deviation of exp(Z), given
+        smoothness: ν, above 0 and up to 50. With the default, 1/2, the covariance is exponential.
+        length: the correlation length λ, or a list with one for each axis.
+        variance: σ², the variance of Z. The default is 1.
+        mean: the mean of Z. The default is 0.
+        conductivity_mean, conductivity_std: the mean and the standard deviation of exp(Z), given
             together in place of `mean` and `variance`.
-        angle: degrees, counter-clockwise about z, from x to the first length's axis. In 3D also
-            three angles: about z, then about the turned y, then about the twice turned x.
-        convention: the value of κλ. With the default, the correlation at λ is about 0.14.
-        separable: makes the covariance a product of one such function for each axis.
+        angle: the degrees from x to the first length's axis, counter-clockwise about z. In 3D it
+            may
+            be three angles: about z, then about the turned y, then about the twice turned x.
+        convention: the value of κλ, one of "sqrt(8nu)", "2sqrt(nu)", "sqrt(2nu)", "sqrt(nu)" and
+            "1".
+            With the first, which is the default, the correlation at the distance λ is about 0.14.
+        separable: whether the covariance is a product of one such function for each axis.
 
-    The four moments may each be an expression or a function of position, or a dict by region.
+    Example:
+        >>> field = mm.Matern(smoothness=1, length=400, variance=2, mean=5.3)
+        >>> field.correlation([[0, 0], [400, 0]]).round(2).tolist()
+        [1.0, 0.14]
     """
 
     smoothness: float = 0.5
@@ -73,7 +83,7 @@ class Matern:
             raise InputError("a separable field lies along the axes, and takes no angle")
 
     def correlation(self, offsets: ArrayLike) -> Floats:
-        """Between points that lie `offsets` apart, an array of shape (..., dimension)."""
+        """Return the correlation of points that lie `offsets` apart, an array (..., dimension)."""
         offsets = np.asarray(offsets, dtype=float)
         scaled = offsets @ np.linalg.inv(principal_axes(self, offsets.shape[-1])).T
         if self.separable:

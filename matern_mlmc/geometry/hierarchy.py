@@ -18,12 +18,21 @@ _GEOMETRY_SUFFIXES = [".geo", ".step", ".stp", ".brep"]
 
 
 class MeshHierarchy:
-    """Ever finer meshes of one domain. Make one with `from_box`, `from_geometry` or `from_meshes`.
+    """Ever finer meshes of one domain, each of which is made when it is first needed.
+
+    Make one with `from_box`, `from_geometry` or `from_meshes`. `meshes[level]` is a level's mesh,
+    with the arrays `points` and `cells`.
 
     Attributes:
         dimension: 1, 2 or 3.
         max_level: the last level, or None if there is no last one.
-        given_level: the level of the user's finest mesh, or 0 if there is none.
+        given_level: the level of the finest mesh that you gave, or 0 if you gave none.
+        warnings: any doubts about the geometry or the meshes.
+
+    Example:
+        >>> square = mm.MeshHierarchy.from_box([0, 0], [1, 1], coarsest_size=0.5)
+        >>> square.dimension, square.size(2), square.bounds.tolist()
+        (2, 0.125, [[0.0, 0.0], [1.0, 1.0]])
     """
 
     def __init__(
@@ -47,11 +56,16 @@ class MeshHierarchy:
         coarsest_size: float | None = None,
         nested: bool = False,
     ) -> "MeshHierarchy":
-        """An interval, a rectangle or a brick, with sides xmin, xmax, ymin, and so on.
+        """Mesh an interval, a rectangle or a brick, with the sides xmin, xmax, ymin, and so on.
 
-        Level l has cells of size `coarsest_size / 2**l`. If `nested`, each level splits the cells
-        of the one before. Otherwise Gmsh meshes each on its own, unless the domain or a region is
-        so thin that its cells would then keep their thickness.
+        Args:
+            lower, upper: the two corners.
+            coarsest_size: the size of level 0's cells, which halves with each level. By default it
+                follows the size of the domain.
+            nested: whether each level splits the cells of the one before. Otherwise Gmsh meshes
+                each on
+                its own, unless the domain or a region is so thin that its cells would keep their
+                thickness.
         """
         corners = check_box([lower, upper])
         if len(corners[0]) > 1:
@@ -71,10 +85,13 @@ class MeshHierarchy:
         coarsest_size: float | None = None,
         nested: bool = False,
     ) -> "MeshHierarchy":
-        """A `.geo`, `.step` or `.brep` file, or a function that builds a model with `gmsh`.
+        """Mesh a geometry with Gmsh. Its physical groups name the boundaries and the regions.
 
-        Physical groups name the boundaries and regions. The options are those of `from_box`.
-        Gmsh runs a `.geo` script, which can run shell commands: use only those that you trust.
+        Args:
+            source: a `.geo`, `.step` or `.brep` file, or a function that builds a model with
+                `gmsh`.
+                A `.geo` script can run shell commands, so use only those that you trust.
+            coarsest_size, nested: as for `from_box`.
         """
         if callable(source):
             return cls._generated(source, "the function's geometry", coarsest_size, nested)
@@ -90,10 +107,13 @@ class MeshHierarchy:
 
     @classmethod
     def from_meshes(cls, meshes: Any) -> "MeshHierarchy":
-        """A list of meshes from coarse to fine, or one mesh to coarsen and refine.
+        """Use meshes that you already have, unchanged.
 
-        A mesh is the name of a `.msh`, `.xdmf`, `.vtu` or `.inp` file, a DOLFINx mesh, a tuple of
-        one and its tags, or what `dolfinx.io.gmsh` returns. It is used unchanged.
+        Args:
+            meshes: a list of meshes from coarse to fine, or one mesh, which is coarsened and
+                refined for
+                the other levels. A mesh is the name of a `.msh`, `.xdmf`, `.vtu` or `.inp` file, a
+                DOLFINx mesh, a tuple of one and its tags, or what `dolfinx.io.gmsh` returns.
         """
         from matern_mlmc.geometry import from_dolfinx, given  # loads the kernels
 

@@ -49,20 +49,32 @@ class GridOptions(TypedDict, total=False):
 
 
 class GridDiffusion(BuiltModel):
-    """The model of `Diffusion` on a box's regular grids. Index (i, j, k) has 2^i times the coarsest
-    grid's cells along x, and so on. Multilevel estimators refine all axes together.
+    """The model of `Diffusion` on regular grids of a box, by finite volumes or finite differences.
+
+    The index (i, j, k) has 2^i times the coarsest grid's cells along x, and so on. The multi-index
+    estimators refine each axis on its own, and the multilevel ones all together. The solver "msg"
+    is that of Robbe, Nuyens and Vandewalle, "Enhanced multi-index Monte Carlo by means of multiple
+    semi-coarsened multigrid for anisotropic diffusion problems".
 
     Args:
-        box: its lower and upper corner. The sides are xmin, xmax, ymin, and so on.
+        box: the lower and the upper corner. The sides are named xmin, xmax, ymin, and so on.
         field, quantities, dirichlet, neumann, robin, source, wells: as for `Diffusion`.
         discretisation: "finite-volume" (the default) or "finite-difference".
-        coarsest_size: the widest that the coarsest cells may be, or that for each axis. Their
-            numbers are powers of two.
-        sampler: "circulant" (the default), "kl" or a `KarhunenLoeve`.
-        random_anisotropy: the range of a uniform η. The field's first length is multiplied by √η.
-        random_angle: the range of a uniform angle, in degrees, that is added to the field's.
-        solver: "direct", "multigrid", or in 2D "msg". By default, the fastest for each grid.
-        cycle: multigrid's, "V" (the default) or "W".
+        coarsest_size: the widest that the coarsest cells may be, or a list of that by axis. The
+            numbers of cells are powers of two.
+        sampler: how Z is drawn: "circulant" (the default), "kl" or a `KarhunenLoeve`.
+        random_anisotropy: the range of a uniform random η. The field's first length is multiplied
+            by √η.
+        random_angle: the range of a uniform random angle, in degrees, that is added to the field's.
+        solver: "direct", "multigrid", or in 2D "msg". The default is the fastest for each grid.
+        cycle: the multigrid cycle, "V" (the default) or "W".
+
+    Example:
+        >>> field = mm.Matern(smoothness=2, length=1, variance=0.5)
+        >>> heads, centre = {"xmin": 1, "xmax": 0}, {"head": mm.Point([0.5, 0.5])}
+        >>> model = mm.GridDiffusion([[0, 0], [1, 1]], field, dirichlet=heads, quantities=centre)
+        >>> round(mm.mimc(model, rmse=0.01)["head"].mean, 1)
+        0.5
     """
 
     def __init__(

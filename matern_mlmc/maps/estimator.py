@@ -41,11 +41,31 @@ def solution_maps(
     progress: Callable[[Progress], None] | None = None,
     **options: Unpack[RunOptions],
 ) -> Maps:
-    """Estimate the mean and the standard deviation of u at the nodes of a mesh.
+    """Estimate the mean and the standard deviation of u at every node of a mesh, by MLMC.
 
-    On average over the domain, the mean's standard error is held to `tolerance` times the standard
-    deviation, and its bias to `tolerance` times u's whole spread, in space and between samples.
-    The other options are `mlmc`'s seed, workers, executor and max_memory.
+    Args:
+        model: a `Diffusion`, `GridDiffusion` or `FormModel`, or a model of your own. That needs the
+            method `work` of a `Model`, and two more: `mesh(index)` returns the arrays (points,
+            cells) of a mesh of intervals, triangles or tetrahedra, and `solutions(indices, draws)`
+            returns a list with the same realisations at each index, as arrays (samples, points).
+        tolerance: on average over the domain, the mean's standard error is held to this share of
+            the
+            standard deviation, and its bias to this share of u's whole spread in space and by
+            sample.
+        max_level: the finest level to use. By default the mesh has 400,000 cells at most.
+        progress, options: seed, workers, executor and max_memory, as for `mlmc`.
+
+    Returns:
+        The `Maps`.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> data = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": {"q": mm.Flux("xmax")}}
+        >>> model = mm.Diffusion(line, mm.Matern(smoothness=1.5, length=1), **data)
+        >>> maps = mm.solution_maps(model, tolerance=0.05)
+        >>> round(float(maps.mean.mean()), 1)
+        0.5
+        >>> maps.save("head.vtu")
     """
     known_options(options, RunOptions)
     if options.get("store") is not None:

@@ -10,7 +10,22 @@ from matern_mlmc.physics.spatial import ByPosition
 
 @dataclass(frozen=True)
 class Flux:
-    """The flow out through a boundary, −∫ exp(Z) ∂u/∂n. It is taken from the residual."""
+    """The quantity that is the flow out through a boundary, −∫ exp(Z) ∂u/∂n.
+
+    It is read from the residual of the discrete equation, so each sample's fluxes add up to its
+    sources. In a `FormModel` it is the flux of your own form.
+
+    Args:
+        boundary: the boundary's name or number.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> field = mm.Matern(length=1, variance=0)
+        >>> data = {"dirichlet": {"xmin": 1, "xmax": 0}}
+        >>> model = mm.Diffusion(line, field, quantities={"q": mm.Flux("xmax")}, **data)
+        >>> round(mm.mlmc(model, rmse=0.001)["q"].mean, 2)
+        1.0
+    """
 
     boundary: str | int
 
@@ -21,7 +36,19 @@ class Flux:
 
 @dataclass(frozen=True)
 class Point:
-    """The value of u at a point."""
+    """The quantity that is the value of u, such as the head, at one point.
+
+    Args:
+        at: the point's coordinates.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> field = mm.Matern(length=1, variance=0)
+        >>> data = {"dirichlet": {"xmin": 1, "xmax": 0}}
+        >>> model = mm.Diffusion(line, field, quantities={"q": mm.Point([0.25])}, **data)
+        >>> round(mm.mlmc(model, rmse=0.001)["q"].mean, 2)
+        0.75
+    """
 
     at: Sequence[float]
 
@@ -31,7 +58,21 @@ class Point:
 
 @dataclass(frozen=True)
 class Mean:
-    """The average of u over the domain, a region of it by name or number, or a box's part of it."""
+    """The quantity that is the average of u over the domain, or over a part of it.
+
+    Args:
+        region: a region's name or number, or a box as its lower and upper corner. Only the part of
+            a
+            box that lies in the domain counts. The default is the whole domain.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> field = mm.Matern(length=1, variance=0)
+        >>> data = {"dirichlet": {"xmin": 1, "xmax": 0}}
+        >>> model = mm.Diffusion(line, field, quantities={"q": mm.Mean([[0.5], [1]])}, **data)
+        >>> round(mm.mlmc(model, rmse=0.001)["q"].mean, 2)
+        0.25
+    """
 
     region: str | int | Sequence[Sequence[float]] | None = None
 
@@ -42,7 +83,16 @@ class Mean:
 
 @dataclass(frozen=True)
 class SquaredL2:
-    """∫ u² over the domain."""
+    """The quantity ∫ u² over the domain. It takes no arguments.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> field = mm.Matern(length=1, variance=0)
+        >>> data = {"dirichlet": {"xmin": 1, "xmax": 0}}
+        >>> model = mm.Diffusion(line, field, quantities={"q": mm.SquaredL2()}, **data)
+        >>> round(mm.mlmc(model, rmse=0.001)["q"].mean, 2)
+        0.33
+    """
 
 
 type Quantity = Flux | Point | Mean | SquaredL2
@@ -50,7 +100,20 @@ type Quantity = Flux | Point | Mean | SquaredL2
 
 @dataclass(frozen=True)
 class Well:
-    """A point source. A positive rate puts water in, and a negative one pumps it out."""
+    """A point source of water.
+
+    Args:
+        at: the well's coordinates.
+        rate: the flow that it puts in. A negative rate pumps water out.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> field = mm.Matern(length=1, variance=0)
+        >>> data = {"dirichlet": 0, "wells": [mm.Well([0.5], -2)]}
+        >>> model = mm.Diffusion(line, field, quantities={"q": mm.Flux("xmax")}, **data)
+        >>> round(mm.mlmc(model, rmse=0.001)["q"].mean, 2)
+        -1.0
+    """
 
     at: Sequence[float]
     rate: float
@@ -62,7 +125,21 @@ class Well:
 
 @dataclass(frozen=True)
 class Robin:
-    """A leaky boundary, with the flow conductance × (u − head) out through a unit of its area."""
+    """A leaky boundary, with the outflow conductance × (u − head) through a unit of its area.
+
+    Args:
+        conductance: that of the bed or layer which the water crosses. It must not be negative.
+        head: the head beyond the boundary. Both may be numbers, expressions or functions of
+            position.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> field = mm.Matern(length=1, variance=0)
+        >>> data = {"dirichlet": {"xmin": 1}, "robin": {"xmax": mm.Robin(conductance=1, head=0)}}
+        >>> model = mm.Diffusion(line, field, quantities={"q": mm.Point([1])}, **data)
+        >>> round(mm.mlmc(model, rmse=0.001)["q"].mean, 2)
+        0.5
+    """
 
     conductance: ByPosition
     head: ByPosition

@@ -38,7 +38,22 @@ td, th {{ padding: 0.2em 0.8em; text-align: right; border-bottom: 1px solid #ccc
 def write_report(
     source: Result | str | os.PathLike[str], folder: str | os.PathLike[str]
 ) -> list[Path]:
-    """Draw a result, a saved one or a store's last, and return the files. Open `index.html`."""
+    """Draw a result as pictures, with a page `index.html` that shows them and the result's tables.
+
+    Args:
+        source: a `Result`, the name of a saved one, or the name of a store, whose last run is
+            drawn.
+        folder: where the files go. It is made if it does not exist.
+
+    Returns:
+        The paths of the files that were written.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> [path.name for path in mm.write_report(mm.mlmc(model, rmse=0.02), "report")]
+        ['levels.png', 'index.html']
+    """
     result, folder = source if isinstance(source, Result) else _load(Path(source)), Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)

@@ -25,9 +25,27 @@ def write_fields(
     samples: int = 1,
     seed: int = 0,
 ) -> list[Path]:
-    """Write samples of Z and exp(Z) as a `.vtu` file, by default on level 2, and return its path.
+    """Write realisations of Z and exp(Z) as a `.vtu` file for ParaView.
 
-    Several `levels` get the same realisations, each in a file with the level in its name.
+    Args:
+        model: a `Diffusion`, `GridDiffusion` or `FormModel`. Of several fields, the first is
+            written.
+        path: the file's name.
+        levels: a list of levels or indices. The default is level 2 alone. Several levels get the
+            same
+            realisations, each in a file that has the level in its name.
+        samples: the number of realisations.
+        seed: the seed of the random numbers.
+
+    Returns:
+        The paths of the files that were written.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> data = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": {"q": mm.Flux("xmax")}}
+        >>> model = mm.Diffusion(line, mm.Matern(smoothness=1.5, length=1), **data)
+        >>> [path.name for path in mm.write_fields(model, "z.vtu", levels=[1, 0])]
+        ['z-1.vtu', 'z-0.vtu']
     """
     if (source := engine_of(model)) is None:
         raise InputError("writing fields needs a Diffusion, a GridDiffusion or a FormModel")

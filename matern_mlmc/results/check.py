@@ -40,14 +40,33 @@ class LevelCost:
 
 @dataclass(frozen=True)
 class Check:
-    """Each level's statistics, and rates fitted to the three finest. Unknown values are NaN.
+    """How a model's levels converge, as `check` returns it. Printing it shows its tables.
 
-    If a model has several directions, the levels refine them together, and `directions` has the
-    same report for each alone.
+    Rates are fitted to the three finest levels, and are NaN where they are unknown.
+
+    Attributes:
+        seed: the seed of the random numbers.
+        gamma: γ. The measured time of a sample grows as 2^(γ level).
+        levels: each level's `index`, `cells`, `samples`, `seconds`, and the `work` of a sample.
+        quantities: a dict by name, which `check["name"]` also reads. Each entry has the rates
+            `alpha`
+            and `beta` of the corrections' means and variances, and `levels` with each correction's
+            `mean`, `variance` and `kurtosis`. A level's `telescoping` should be below 1.
+        warnings: the signs of a fault in the model.
+        directions: for a model with several directions, a `Check` of each alone. This one refines
+            them
+            all together.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> report = mm.check(model)
+        >>> round(report["q"].alpha), round(report["q"].beta), report.warnings
+        (2, 4, ())
     """
 
     seed: int
-    gamma: float  # the measured time of a sample ∝ 2^(γ level)
+    gamma: float
     levels: tuple[LevelCost, ...]
     quantities: Mapping[str, QuantityCheck]
     warnings: tuple[str, ...]
@@ -57,7 +76,7 @@ class Check:
         return self.quantities[quantity]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `matern-mlmc check --json` prints."""
+        """Return the report as plain values, as `matern-mlmc check --json` prints it."""
         return {"format_version": FORMAT_VERSION, **for_json(self)}
 
     def __str__(self) -> str:

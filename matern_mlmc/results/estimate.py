@@ -23,18 +23,37 @@ def quantile(confidence: float, freedom: float = math.inf) -> float:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The expected value of one quantity. Its errors are estimates too, and NaN where unknown."""
+    """The estimate of one quantity's mean, or of one statistic, with its errors.
+
+    The errors are estimates too, and are NaN where they are unknown.
+
+    Attributes:
+        mean: the estimate itself.
+        rmse: its root mean square error, √(standard_error² + bias²).
+        standard_error: the error that comes from sampling.
+        bias: the size of the error that comes from stopping at the finest level.
+        tolerance: the tolerance that was asked for, as an absolute one. It is infinite if none was.
+        degrees_of_freedom: those of the standard error, if it rests on a few shifts or pairs.
+        confidence: the probability with which the `interval` should hold the true value.
+        bounds: the least that the value can be, and then the most, as far as there are such limits.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> estimate = mm.mlmc(model, rmse=0.01)["q"]
+        >>> low, high = estimate.interval
+        >>> estimate.rmse <= 0.01, low < estimate.mean < high
+        (True, True)
+    """
 
     mean: float
-    rmse: float  # √(standard_error² + bias²)
-    standard_error: float  # from sampling
-    bias: float  # in size, from stopping at the finest level
-    tolerance: float  # what was asked for, as an absolute one; infinite if none was
-    degrees_of_freedom: float = math.inf  # of the standard error, where few shifts or pairs give it
+    rmse: float
+    standard_error: float
+    bias: float
+    tolerance: float
+    degrees_of_freedom: float = math.inf
     confidence: float = CONFIDENCE
-    bounds: tuple[
-        float, ...
-    ] = ()  # the least that it can be, and the most, as far as there are such
+    bounds: tuple[float, ...] = ()
 
     @property
     def interval(self) -> tuple[float, float]:

@@ -21,21 +21,42 @@ class PlannedLevel:
 
 @dataclass(frozen=True)
 class Forecast:
-    """The levels, samples, time and memory that a run is expected to need."""
+    """The levels, samples, time and memory that a run is expected to need, as `plan` returns them.
+
+    Attributes:
+        method: the estimator that it is for.
+        reachable: whether the tolerance can be reached within the limits.
+        reason: why it cannot, or None. The forecast is then for the best that the limits allow.
+        warnings: reasons to doubt the forecast.
+        workers: the number of processes that it is for.
+        seconds: the wall time.
+        setup_seconds: the part of that time for meshes and couplings. It is less if they are
+            cached.
+        memory: the peak of all workers together, in GB.
+        rates: a dict by quantity of the fitted rates "alpha" and "beta".
+        levels: each level's `index`, `size`, `cells`, `samples` and `seconds`.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> forecast = mm.plan(model, "mlmc", rmse=1e-6, max_level=2)
+        >>> forecast.reachable, "max_level = 2" in forecast.reason
+        (False, True)
+    """
 
     method: str
     reachable: bool
-    reason: str | None  # why not; the plan is then for the best that the limits allow
+    reason: str | None
     warnings: tuple[str, ...]
     workers: int
-    seconds: float  # of wall time
-    setup_seconds: float  # its part for meshes and couplings, less if they are in the cache
-    memory: float  # the peak in GB, of all workers
-    rates: Mapping[str, Mapping[str, float]]  # alpha and beta by quantity
+    seconds: float
+    setup_seconds: float
+    memory: float
+    rates: Mapping[str, Mapping[str, float]]
     levels: tuple[PlannedLevel, ...]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `matern-mlmc plan --json` prints."""
+        """Return the forecast as plain values, as `matern-mlmc plan --json` prints it."""
         return {"format_version": FORMAT_VERSION, **for_json(self)}
 
     def __str__(self) -> str:

@@ -13,14 +13,28 @@ from matern_mlmc.support.text import printable
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """Values at the `points` of a simplex mesh, in the user's coordinates.
+    """The mean and the standard deviation of u at each point of a mesh, from `solution_maps`.
 
     Attributes:
-        points: a column for each dimension. A section or column that does not lie along the first
-            axes has all three, so that z is always the third.
-        offset: the other coordinates, as the z of a plan that is not at zero.
-        standard_error: of the mean. That of `std` is of like size.
-        bias: of the mean, as a root mean square over the domain.
+        points: the mesh's points in your coordinates, with a column for each dimension. A section
+            or
+            column that does not lie along the first axes has all three, so that z is always the
+            third.
+        cells: the numbers of the points of each interval, triangle or tetrahedron.
+        mean, std: the mean and the standard deviation of u at each point.
+        standard_error: the sampling error of `mean` at each point. That of `std` is of like size.
+        bias: the error of `mean` that comes from the mesh, as a root mean square over the domain.
+        warnings: reasons to doubt the maps.
+        offset: the coordinates that `points` omits, such as the z of a plan that is not at zero.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> data = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": {"q": mm.Flux("xmax")}}
+        >>> model = mm.Diffusion(line, mm.Matern(smoothness=1.5, length=1), **data)
+        >>> maps = mm.solution_maps(model, 0.1)
+        >>> inlet = maps.points[:, 0].argmin()
+        >>> float(maps.mean[inlet]), float(maps.std[inlet])
+        (1.0, 0.0)
     """
 
     points: Floats
@@ -43,12 +57,13 @@ class Maps:
             raise InputError("the maps are damaged: their values, points and cells do not match")
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a `.vtu` file for ParaView."""
+        """Write the maps as a `.vtu` file for ParaView."""
         values = {"mean": self.mean, "std": self.std, "standard_error": self.standard_error}
         points = np.hstack([self.points, np.tile(self.offset, (len(self.points), 1))])
         write_vtu(path, np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), self.cells, values, {})
 
     def notes(self) -> list[str]:
+        """Return the sentences that a printed result shows of the maps' errors and warnings."""
         return [
             f"Maps of u on {len(self.cells):,} cells. The mean's standard error is at most "
             f"{self.standard_error.max():.2g}, and its bias about {self.bias:.2g} on average.",

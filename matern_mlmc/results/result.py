@@ -53,24 +53,57 @@ class LevelResult:
 
 @dataclass(frozen=True)
 class Result:
-    """Estimates with their errors. Look at `converged` and `warnings` before you use them."""
+    """The estimates of a run, with their errors. Look at `converged` and `warnings` first.
+
+    `result["name"]` is the `Estimate` of a quantity or a statistic, and `print(result)` shows them
+    all.
+
+    Attributes:
+        method: the estimator's name.
+        converged: whether the tolerance was reached.
+        reason: why it was not reached and what to do, or None if it was.
+        warnings: reasons to doubt the estimates or their errors.
+        criterion: what the tolerances bound: the "rmse", or the error with a "confidence".
+        seed: the seed of the random numbers.
+        seconds: the run's wall time.
+        setup_seconds: the part of that time which went on meshes, couplings and compiling.
+        solver: the solver path or discretisation that the model used, if it says.
+        workers: the number of processes that the run could use.
+        reused_samples: the number of samples that came from the store.
+        details: the model's figures on the finest level, such as the captured variance.
+        quantities: a dict by name of the `Estimate` of each quantity and statistic.
+        levels: the terms whose means add up to the estimate. Each has its `index`, `size`, `cells`,
+            `samples`, `seconds`, the `work` of a sample, and dicts of its `means` and `variances`.
+        pilot_levels: the terms that were sampled only to choose levels and to estimate the bias.
+        statistics: a dict by name that says what each statistic is, as a problem file would.
+        distributions: a dict by name of each `Distribution`'s curve, which is a function of a value
+            and has the lists `values`, `probabilities` and `rmse`.
+        maps: the `Maps`, if a problem file asked for them.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> mm.mlmc(model, rmse=0.01).save("result.json")
+        >>> result = mm.Result.load("result.json")
+        >>> result.converged, result.warnings, round(result["q"].mean, 1)
+        (True, (), 1.0)
+    """
 
     method: str
     converged: bool
-    reason: str | None  # why the tolerance was not reached
+    reason: str | None
     warnings: tuple[str, ...]
-    criterion: str  # what the tolerances bound: the "rmse", or the error with a "confidence"
+    criterion: str
     seed: int
     seconds: float
-    setup_seconds: float  # the part of `seconds` spent on meshes, couplings and compiling
+    setup_seconds: float
     solver: str | None
-    workers: int  # that the run could use
-    reused_samples: int  # from the store
-    details: Mapping[str, float]  # of the model on the finest level, such as the captured variance
+    workers: int
+    reused_samples: int
+    details: Mapping[str, float]
     quantities: Mapping[str, Estimate]
-    levels: tuple[LevelResult, ...]  # their means add up to the estimate
-    pilot_levels: tuple[LevelResult, ...]  # sampled only to choose levels and estimate the bias
-    # What each is. Their estimates are among the quantities, or the distributions.
+    levels: tuple[LevelResult, ...]
+    pilot_levels: tuple[LevelResult, ...]
     statistics: Mapping[str, Mapping[str, str | float]] = dataclasses.field(default_factory=dict)
     distributions: Mapping[str, Curve] = dataclasses.field(default_factory=dict)
     maps: Maps | None = None
@@ -81,20 +114,20 @@ class Result:
         return self.quantities[quantity]
 
     def to_dict(self) -> dict[str, Any]:
-        """What `matern-mlmc run --json` prints."""
+        """Return the result as plain values, as `matern-mlmc run --json` prints it."""
         content = {"format_version": FORMAT_VERSION, **for_json(self)}
         for name, estimate in self.quantities.items():
             content["quantities"][name]["interval"] = for_json(estimate.interval)
         return content
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write it as JSON. A file that exists is replaced whole, or not at all."""
+        """Write the result as JSON. A file that exists is replaced whole, or not at all."""
         with replacing(path) as partial:
             partial.write_text(json.dumps(self.to_dict(), allow_nan=False) + "\n", encoding="utf-8")
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Result":
-        """Read what `save` wrote, or `matern-mlmc run --json` printed."""
+        """Read a result that `save` wrote, or that `matern-mlmc run --json` printed."""
         with about(os.fspath(path)):
             try:
                 content = Path(path).read_bytes()
@@ -183,11 +216,25 @@ class Result:
 
 @dataclass(frozen=True)
 class Progress:
-    """What a run is doing. An estimator passes one to its `progress` callback before each block."""
+    """What a run is doing. An estimator passes one to its `progress` function before each block.
+
+    Attributes:
+        activity: a short text, such as "Sampling level 0".
+        result: the `Result` so far, or None before there is one.
+        seconds_left: a forecast of the time to come, or None before there is one.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> seen = []
+        >>> result = mm.mlmc(model, rmse=0.01, progress=seen.append)
+        >>> seen[0].activity, seen[-1].result.converged
+        ('Setting up level 0', False)
+    """
 
     activity: str
-    result: Result | None = None  # so far
-    seconds_left: float | None = None  # a forecast
+    result: Result | None = None
+    seconds_left: float | None = None
 
 
 def result_from_json(text: str) -> Result:

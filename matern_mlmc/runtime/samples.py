@@ -21,12 +21,23 @@ type Levels = tuple[Any, ...]  # of a term: numbers, or for several directions t
 
 
 class Samples:
-    """The samples in a store, which a run may be adding to.
+    """The samples in a store. You may read them while a run is adding more.
+
+    Args:
+        path: the file that a run was given as its `store`.
 
     Attributes:
-        quantity_names: of the last axis of the values.
-        seeds: those that have samples.
+        quantity_names: the names of the quantities, which are the last axis of the arrays.
+        seeds: the seeds that have samples.
         streams: the kinds of draws, such as "random", "antithetic" or a point set's name.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> result = mm.mlmc(model, rmse=0.02, store="run.store")
+        >>> values = mm.Samples("run.store").arrays()[1, 0]  # of the levels 1 and 0
+        >>> values.shape[1:]
+        (2, 1)
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -39,7 +50,7 @@ class Samples:
         self.seeds = sorted({key[1] for key in self._keys})
 
     def arrays(self, seed: int | None = None, stream: str | None = None) -> dict[Levels, Floats]:
-        """Arrays (samples, levels, quantities) by their levels, such as (0,) and (1, 0).
+        """Return arrays (samples, levels, quantities) by their levels, such as (0,) and (1, 0).
 
         The seed and the stream may be omitted if there is only one.
         """
@@ -52,7 +63,7 @@ class Samples:
         return {levels: np.concatenate(blocks) for levels, blocks in parts.items()}
 
     def write_csv(self, file: IO[str]) -> None:
-        """A row for each sample and level. The rows of a coupled sample differ in `level`."""
+        """Write a row for each sample and level to an open text file."""
         writer = csv.writer(file, lineterminator="\n")
         names = map(_inert, self.quantity_names)
         writer.writerow(["stream", "seed", "term", "block", "sample", "level", *names])

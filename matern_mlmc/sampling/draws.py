@@ -10,20 +10,33 @@ from matern_mlmc.support.arrays import Floats
 
 
 class Draws(ABC):
-    """Random inputs for `samples` samples. Each call gives new ones, the important first."""
+    """The random inputs that a model is handed for one block of samples.
+
+    Each call gives new numbers. Ask for the most important inputs first, since a point set spreads
+    its first dimensions best.
+
+    Attributes:
+        samples: the number of samples in the block, and so of the rows of each array.
+
+    Example:
+        >>> def model(level, draws):
+        ...     return 2 * draws.uniform(1) + 0.1 * draws.normal(1)
+        >>> round(mm.mlmc(model, rmse=0.01)["q"].mean, 1)
+        1.0
+    """
 
     samples: int
 
     @abstractmethod
     def normal(self, count: int) -> Floats:
-        """Standard normal variates of shape (samples, count)."""
+        """Return standard normal variates, as an array (samples, count)."""
 
     @abstractmethod
     def uniform(self, count: int) -> Floats:
-        """Variates on [0, 1) of shape (samples, count)."""
+        """Return variates that are uniform on [0, 1), as an array (samples, count)."""
 
     def normal_chunks(self, count: int, samples: int) -> Iterator[Floats]:
-        """The rows of `normal(count)`, at most `samples` at a time, to bound the memory."""
+        """Yield the rows of `normal(count)`, at most `samples` at a time, to bound the memory."""
         whole = self.normal(count)
         for start in range(0, self.samples, samples):
             yield whole[start : start + samples]
@@ -40,7 +53,18 @@ class PointDraws(Draws):
 
 
 class RandomDraws(Draws):
-    """Pseudo-random draws. Streams that differ in `seed` or `key` are independent."""
+    """Pseudo-random `Draws`, with which you can call a model or a sampler yourself.
+
+    Args:
+        samples: the number of samples.
+        seed: the seed of the random numbers.
+        key: some whole numbers that name a stream. Streams with another seed or key are
+            independent.
+
+    Example:
+        >>> mm.RandomDraws(5, seed=1).normal(3).shape
+        (5, 3)
+    """
 
     def __init__(self, samples: int, seed: int = 0, key: Sequence[int] = ()) -> None:
         self.samples = integer("samples", samples, least=1)
@@ -74,6 +98,11 @@ def shared_draws(draws: Draws, count: int) -> list[Draws]:
 
     Returns:
         The copies. Use them in place of `draws`.
+
+    Example:
+        >>> first, second = mm.shared_draws(mm.RandomDraws(5), 2)
+        >>> np.array_equal(first.normal(3), second.normal(3))
+        True
     """
     record: _Record = {}
     return [_Replay(draws, record) for _ in range(integer("count", count, least=1))]

@@ -18,17 +18,26 @@ type LevelFunction = Callable[[Any, Draws], ArrayLike]
 
 @dataclass(frozen=True)
 class FunctionModel:
-    """The model of `function(level, draws)`, which returns (samples,) or (samples, quantities).
+    """A model that is made from a plain function of a level and of `Draws`.
 
     The levels of one sample are coupled by their draws: the n-th call for draws gives the same
-    numbers on each, and a level that asks for fewer gets the first of them. So order the inputs
-    from coarse to fine, as in a series or a Brownian bridge.
+    numbers on each level, and a level that asks for fewer gets the first of them. So order the
+    inputs from coarse to fine, as in a series or a Brownian bridge.
 
-    `cost(level)` is the work of one evaluation, by default 2**level. Levels are whole numbers,
-    unless `attainable(x)` gives others as the first that exist from x on; `cmlmc` uses those.
+    Args:
+        function: takes (level, draws), and returns an array (samples,) or (samples, quantities).
+        cost: a function that gives the work of one evaluation on a level. The default is 2^level.
+        quantity_names, max_level, attainable: as in `Hints`.
+        directions: the number of levels in an index. With more than one, `function` and `cost` get
+            a
+            tuple of levels, and the default cost is 2 to the power of their sum.
 
-    With several `directions`, both functions get a tuple of levels, and the default cost is
-    2**sum(levels).
+    Example:
+        >>> def series(level, draws):  # its mean tends to 4/3
+        ...     return draws.normal(level + 1) ** 2 @ 4.0 ** -np.arange(level + 1)
+        >>> model = mm.FunctionModel(series, cost=lambda level: level + 1, quantity_names=["sum"])
+        >>> abs(mm.mlmc(model, rmse=0.01)["sum"].mean - 4 / 3) < 0.04
+        True
     """
 
     function: LevelFunction
@@ -43,11 +52,13 @@ class FunctionModel:
 
     @property
     def hints(self) -> Hints:
+        """The model's `Hints`."""
         return Hints(
             quantity_names=self.quantity_names, max_level=self.max_level, attainable=self.attainable
         )
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
+        """Return the quantities as an array (samples, indices, quantities). See `Model`."""
         values = []
         for level, same in zip(
             map(self._argument, indices), shared_draws(draws, len(indices)), strict=True
@@ -64,6 +75,7 @@ class FunctionModel:
         return np.stack(values, axis=1)
 
     def work(self, indices: Sequence[Index]) -> float:
+        """Return the sum of the indices' costs."""
         return sum(self.cost(self._argument(x)) if self.cost else 2.0 ** sum(x) for x in indices)
 
     def _argument(self, index: Index) -> Any:

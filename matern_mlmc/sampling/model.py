@@ -17,58 +17,98 @@ SHORT_LENGTH = "Is the correlation length in the domain's unit?"
 
 
 class Model(Protocol):
-    """Evaluates the same random realisations at several resolutions.
+    """What an estimator needs of a model: the same random realisations at several resolutions.
 
-    The law of the value at an index must not depend on which other indices are asked for with it,
-    or the telescoping sum is biased; `check` tests this. All randomness comes from the draws.
+    Any object with these members is a model, and need not inherit from this class. An index is a
+    tuple with one level for each direction. The law of the value at an index must not depend on
+    which other indices are asked for with it, or the estimate is biased; `check` tests this. All
+    randomness must come from the draws. A model may also have an attribute `hints`, which is a
+    `Hints`.
 
-    A model may also have an attribute `hints`, of the class `Hints`.
+    Example:
+        >>> class Series:
+        ...     directions = 1
+        ...     def evaluate(self, indices, draws):
+        ...         value = 1 + 0.2 * draws.normal(1)  # one realisation for all the indices
+        ...         return np.stack([value * (1 + 4.0**-level) for (level,) in indices], axis=1)
+        ...     def work(self, indices):
+        ...         return sum(2.0**level for (level,) in indices)
+        >>> round(mm.mlmc(Series(), rmse=0.01)["q"].mean, 1)
+        1.0
     """
 
     @property
     def directions(self) -> int:
-        """1 for levels. A plain attribute will do."""
+        """The number of levels in an index, usually 1. A plain attribute will do."""
         ...
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        """Quantities of shape (samples, len(indices), quantities)."""
+        """Return the quantities as an array (draws.samples, len(indices), quantities)."""
         ...
 
     def work(self, indices: Sequence[Index]) -> float:
-        """The cost of one such sample, in any unit. It must not depend on a clock."""
+        """Return the cost of one sample at these indices, in any unit, without using a clock."""
         ...
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hints:
-    """What a model may tell an estimator beyond its values."""
+    """What a model may tell an estimator beyond its values. Every argument is optional.
 
-    quantity_names: Sequence[str] | None = None  # by default q, or q0, q1, ...
-    max_level: int | None = None  # the finest level that exists
-    trusted_level: int = 0  # coarser levels may seem converged when they are not
-    order: float | None = None  # the bias is known to fall no faster than 2**(-order * level)
-    # Level l has the size coarsest_size / 2**l. This gives the first that exists from any l on.
+    Args:
+        quantity_names: the quantities' names. The default is q for one, and else q0, q1, and so on.
+        max_level: the finest level that the model has.
+        trusted_level: the level that a run must reach, since coarser ones may only seem converged.
+        order: the bias is known to fall no faster than 2^(−order × level).
+        attainable: a function that gives the first level that exists from any real number on. With
+            `float`, `cmlmc` may ask for any level.
+        coarsest_size: the size of level 0's cells. Level l has the size coarsest_size / 2^l.
+        deterministic: whether nothing is random, so that values which do not vary need no warning.
+        prepare: a function that sets some indices up, so that this is timed apart from sampling.
+        decay: the largest effect of each random input, for which points="cbc" builds a lattice.
+        setup_samples: the number of samples that cost about as much as setting their level up.
+        block_work: the work of a block of samples that takes about 0.1 s.
+        memory: a function that forecasts the bytes in use once some indices, and all coarser ones,
+            are sampled.
+        description: a dict of plain values, by which a store recognises its problem. The store also
+            compares the model's code.
+        cells: a function that gives the number of cells at an index, for the result's table.
+        warnings: sentences for the result. They are read at the end too, so a list may grow in a
+            run.
+
+    Example:
+        >>> class Series:
+        ...     directions = 1
+        ...     hints = mm.Hints(quantity_names=["yield"], order=2)
+        ...     def evaluate(self, indices, draws):
+        ...         value = 1 + 0.2 * draws.normal(1)  # one realisation for all the indices
+        ...         return np.stack([value * (1 + 4.0**-level) for (level,) in indices], axis=1)
+        ...     def work(self, indices):
+        ...         return sum(2.0**level for (level,) in indices)
+        >>> list(mm.mlmc(Series(), rmse=0.01).quantities)
+        ['yield']
+    """
+
+    quantity_names: Sequence[str] | None = None
+    max_level: int | None = None
+    trusted_level: int = 0
+    order: float | None = None
     attainable: Callable[[float], float] = math.ceil
     coarsest_size: float | None = None
-    deterministic: bool = False  # values that do not vary are then no cause for doubt
-
-    # Builds what `evaluate` needs for some indices, so that this is timed apart from sampling.
+    deterministic: bool = False
     prepare: Callable[[Sequence[Index]], object] = lambda indices: None
-    decay: Sequence[float] | None = None  # the largest effect of each input, to build a lattice for
-    setup_samples: float = 0.0  # `prepare` costs about as much as this many samples
-    block_work: float | None = None  # the work of a block of samples that takes about 0.1 s
-    # A forecast of the bytes in use once some indices, and all coarser ones, are sampled.
+    decay: Sequence[float] | None = None
+    setup_samples: float = 0.0
+    block_work: float | None = None
     memory: Callable[[Sequence[Index]], float] = lambda indices: 0.0
-
-    # Plain values, by which a store recognises its problem. It also compares the model's code.
     description: Mapping[str, object] = field(default_factory=dict)
-    cells: Callable[[Index], int | None] = lambda index: None  # for the report
-    warnings: Sequence[str] = ()  # read at the end too, so a list may grow during a run
+    cells: Callable[[Index], int | None] = lambda index: None
+    warnings: Sequence[str] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class FullHints(Hints, Signed):
-    """With what only the package's own models tell."""
+    """The `Hints`, with what only the package's own models can tell."""
 
     order_inputs: Callable[[Sequence[Index]], object] = lambda indices: None  # `prepare` for QMC
     fingerprint: Callable[[Index], str | None] = lambda index: None  # of a level's mesh
@@ -87,7 +127,7 @@ SOLVED_AGAIN = "Some solves failed, and were done again with a slower, robust so
 
 
 class Warnings(list[str]):
-    """A model's. Calling it adds those that are new."""
+    """A model's list of warnings. Calling it adds those messages that it does not have yet."""
 
     def __call__(self, *messages: str) -> None:
         self.extend([each for each in dict.fromkeys(messages) if each not in self])

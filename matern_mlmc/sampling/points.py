@@ -31,12 +31,13 @@ class PointSet(ABC):
 
     @property
     @abstractmethod
-    def dimension(self) -> int: ...
+    def dimension(self) -> int:
+        """The number of coordinates of a point. Further inputs are pseudo-random."""
 
     @property
     @abstractmethod
     def capacity(self) -> int:
-        """The number of points."""
+        """The number of points that the set has."""
 
     @property
     @abstractmethod
@@ -60,12 +61,23 @@ def random_copies(points: PointSet, count: int, rng: np.random.Generator) -> Ran
 
 @dataclass(frozen=True)
 class Lattice(PointSet):
-    """An extensible rank-1 lattice, shifted at random: point k is frac(φ₂(k) z + Δ).
+    """The points of an extensible rank-1 lattice, shifted at random, for `mlqmc` and its relatives.
+
+    Point k is frac(φ₂(k) z + Δ), where φ₂ reverses the binary digits of k behind the point, and Δ
+    is the random shift. See Kuo, Scheichl, Schwab, Sloan and Ullmann, "Multilevel quasi-Monte Carlo
+    methods for lognormal diffusion problems".
 
     Args:
-        generating_vector: z. By default the one of Frances Kuo's that QMCPy ships, which has 9,125
-            dimensions.
-        points: the most that it was built for, a power of two.
+        generating_vector: z, a list of odd numbers. The default is the vector of Frances Kuo's that
+            QMCPy ships, which has 9,125 dimensions.
+        points: the most points that the vector was built for, a power of two.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> lattice = mm.Lattice.construct(weights=[1, 0.5, 0.25], points=1024)
+        >>> round(mm.mlqmc(model, rmse=0.01, points=lattice)["q"].mean, 1)
+        1.0
     """
 
     generating_vector: Sequence[int] | None = None
@@ -95,8 +107,12 @@ class Lattice(PointSet):
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str], points: int | None = None) -> "Lattice":
-        """Read one entry a line, or lines of a dimension's number and its entry. `#` starts a
-        comment. After a first line "# lattice", the dimension and the points come first."""
+        """Read a generating vector, which is good for `points` points or by default for 2^20.
+
+        Each line has one entry, or a dimension's number and its entry, and `#` starts a comment. If
+        the first line is "# lattice", the first two numbers are the dimension and the number of
+        points.
+        """
         with about(f"the generating vector {path}"):
             try:
                 with open(path, "rb") as file:
@@ -116,8 +132,14 @@ class Lattice(PointSet):
     def construct(
         cls, weights: ArrayLike, order_weights: ArrayLike | None = None, points: int = 1 << 16
     ) -> "Lattice":
-        """Build one component by component. A set u of dimensions has the weight Π weights[j],
-        times order_weights[|u| − 1] if those are given; larger sets then have none."""
+        """Build a lattice of up to `points` points, component by component.
+
+        Args:
+            weights: the importance of each dimension. A set u of dimensions has the weight Π
+                weights[j].
+            order_weights: factors on that weight by the size of u, from 1 up. Larger sets then have
+                none.
+        """
         from matern_mlmc.sampling.construction import component_by_component
 
         cls(None, points)
@@ -131,7 +153,7 @@ class Lattice(PointSet):
 
     @classmethod
     def from_decay(cls, amplitudes: ArrayLike, points: int = 1 << 16) -> "Lattice":
-        """Build one for a field Σ ξⱼ φⱼ(x), given the largest size of each φⱼ."""
+        """Build a lattice for a field Σ ξⱼ φⱼ(x), from the largest size of each φⱼ."""
         from matern_mlmc.sampling.construction import pod_weights
 
         return cls.construct(
@@ -197,7 +219,20 @@ def _default_vector() -> Digits:
 
 @dataclass(frozen=True)
 class Sobol(PointSet):
-    """SciPy's Sobol' points, scrambled, in this many `dimensions`."""
+    """Sobol' points, which are the default of `mlqmc` and its relatives.
+
+    They are SciPy's, with Matoušek's linear scrambling and a random digital shift.
+
+    Args:
+        dimensions: the number of inputs that the points serve, up to 21,201. Any further ones are
+            pseudo-random.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> round(mm.mlqmc(model, rmse=0.01, points=mm.Sobol(16))["q"].mean, 1)
+        1.0
+    """
 
     dimensions: int = 256
 

@@ -76,21 +76,39 @@ def optimal_hierarchy(
     max_size: float | None = None,
     attainable: Callable[[float], float] | None = None,
 ) -> Hierarchy:
-    """The hierarchy that holds a tolerance, with a confidence, at the least predicted work.
+    """Find the mesh sizes and samples that hold a tolerance, with a confidence, at the least work.
+
+    This is the optimiser of `cmlmc` alone, for rates and constants that you know. It follows
+    Haji-Ali, Nobile, von Schwerin and Tempone, "Optimization of mesh hierarchies in multilevel
+    Monte Carlo samplers".
 
     Args:
-        alpha, bias_constant: the bias at size h is bias_constant × h^alpha.
-        beta, variance_constant: a difference from size h has the variance constant × h^beta.
-        gamma: a sample at size h costs h^−gamma.
-        coarse_variance: of the quantity itself.
-        levels: their number, counting the coarsest. By default the best.
-        geometric: whether sizes must fall by one ratio, the optimal one.
+        tolerance: the bound on the error.
+        alpha, bias_constant: the bias at the size h is bias_constant × h^alpha.
+        beta, variance_constant: a correction from the size h has the variance
+            variance_constant × h^beta.
+        gamma: a sample at the size h costs h^−gamma.
+        coarse_variance: the variance of the quantity itself.
+        confidence: the probability with which the tolerance holds.
+        levels: the number of levels, counting the coarsest. The default is the best number.
+        geometric: whether the sizes must fall by one ratio, the optimal one.
         min_size, max_size: bounds on the sizes.
-        attainable: gives the largest size that exists and is no more than a size, as
-            `lambda h: 1 / ceil(1 / h)` does. With it, samples are whole numbers too.
+        attainable: a function that gives the largest size that exists and is no more than a size,
+            as
+            `lambda h: 1 / ceil(1 / h)` does. With it, the samples are whole numbers too.
+
+    Returns:
+        An object with the `sizes` from coarse to fine, their `samples`, the predicted `work`, and
+        the `splitting`, which is the share of the tolerance that is left to sampling.
 
     Raises:
         InputError: if the rates are impossible, or `min_size` leaves too large a bias.
+
+    Example:
+        >>> constants = {"bias_constant": 1, "variance_constant": 1, "coarse_variance": 1}
+        >>> best = mm.optimal_hierarchy(0.01, alpha=2, beta=4, gamma=2, geometric=True, **constants)
+        >>> round(best.sizes[1] / best.sizes[0], 2)
+        0.5
     """
     Rates.of({"alpha": alpha, "beta": beta, "gamma": gamma})
     problem = _Problem(

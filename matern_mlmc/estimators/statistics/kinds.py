@@ -63,18 +63,53 @@ class Statistic:
 
 @dataclass(frozen=True)
 class Variance(Statistic):
-    """The variance of the quantity named `of`."""
+    """The statistic that is a quantity's variance.
+
+    Args:
+        of: the quantity's name.
+
+    Example:
+        >>> def model(level, draws):
+        ...     return 2 * draws.normal(1)
+        >>> result = mm.mlmc(model, rmse={"s": 0.1}, statistics={"s": mm.Variance("q")})
+        >>> round(result["s"].mean)
+        4
+    """
 
 
 @dataclass(frozen=True)
 class Std(Statistic):
-    """The standard deviation of the quantity named `of`."""
+    """The statistic that is a quantity's standard deviation.
+
+    Args:
+        of: the quantity's name.
+
+    Example:
+        >>> def model(level, draws):
+        ...     return 2 * draws.normal(1)
+        >>> result = mm.mlmc(model, rmse={"s": 0.01}, statistics={"s": mm.Std("q")})
+        >>> round(result["s"].mean, 1)
+        2.0
+    """
 
 
 @dataclass(frozen=True)
 class Probability(Statistic):
-    """The probability that the quantity named `of` is `above` a threshold, or `below` or at one, or
-    both."""
+    """The statistic that is the probability of a quantity lying above or below a threshold.
+
+    Args:
+        of: the quantity's name.
+        above: the value that it must exceed.
+        below: the value that it must not exceed. With both, it must lie between them.
+
+    Example:
+        >>> def model(level, draws):
+        ...     return 2 * draws.normal(1)
+        >>> positive = mm.Probability("q", above=0)
+        >>> result = mm.mlmc(model, rmse={"s": 0.01}, statistics={"s": positive})
+        >>> round(result["s"].mean, 1)
+        0.5
+    """
 
     _: KW_ONLY
     above: float | None = None
@@ -91,7 +126,19 @@ class Probability(Statistic):
 
 @dataclass(frozen=True)
 class Quantile(Statistic):
-    """The value that the quantity named `of` stays below with this `probability`."""
+    """The statistic that is the value that a quantity stays below, with a probability.
+
+    Args:
+        of: the quantity's name.
+        probability: a number between 0 and 1. The median has 0.5.
+
+    Example:
+        >>> def model(level, draws):
+        ...     return 2 * draws.normal(1)
+        >>> result = mm.mlmc(model, rmse={"s": 0.01}, statistics={"s": mm.Quantile("q", 0.8413)})
+        >>> round(result["s"].mean, 1)
+        2.0
+    """
 
     probability: float
 
@@ -106,7 +153,21 @@ class Quantile(Statistic):
 
 @dataclass(frozen=True)
 class Distribution(Statistic):
-    """The distribution function of the quantity named `of`."""
+    """The statistic that is a quantity's whole distribution function.
+
+    A tolerance on it holds at seven points, from the 2% to the 98% quantile. The estimate is in the
+    result's `distributions`, and can be called with a value.
+
+    Args:
+        of: the quantity's name.
+
+    Example:
+        >>> def model(level, draws):
+        ...     return 2 * draws.normal(1)
+        >>> result = mm.mlmc(model, rmse={"s": 0.01}, statistics={"s": mm.Distribution("q")})
+        >>> round(float(result.distributions["s"](0)), 1)
+        0.5
+    """
 
 
 @functools.singledispatch

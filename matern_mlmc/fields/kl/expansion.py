@@ -23,11 +23,22 @@ _DEFAULT_SHARE = 0.95
 
 @dataclass(frozen=True, kw_only=True)
 class KarhunenLoeve:
-    """Chooses that sampler, and its truncation. Give one of:
+    """A model's `sampler` that sums the leading terms of the field's Karhunen-Loève expansion.
+
+    The variance that the truncation leaves out is not in a result's error. Give at most one
+    argument.
 
     Args:
-        terms: their number, or a list by level whose last holds for all finer ones.
-        captured_variance: the share of the variance to keep, averaged over the domain; 0.95.
+        terms: the number of terms, or a list of them by level whose last holds for all finer
+            levels.
+        captured_variance: the share of the variance to keep, averaged over the domain. The default
+            is 0.95.
+
+    Example:
+        >>> line = mm.MeshHierarchy.from_box([0], [1])
+        >>> sampler = mm.FieldSampler(line, mm.Matern(length=1), sampler=mm.KarhunenLoeve(terms=20))
+        >>> sampler.details(0)["captured_variance"] > 0.95
+        True
     """
 
     terms: int | Sequence[int] | None = None
