@@ -3,20 +3,27 @@
 Each entry is the realised RMSE over the requested one, and how often the 95% interval holds the
 truth. `mimc` and `miqmc` get models with two directions, and finite volumes for finite elements.
 
-    python benchmarks/error_bars.py [--seeds 200] [--methods mlmc ...] [--cases loose ...]
+    python benchmarks/error_bars.py [--quick] [--seeds 200] [--methods mlmc ...] [--cases loose ...]
+
+With --quick it takes 50 seeds, and leaves out the four costliest entries.
 """
 
 import argparse
 import math
 import multiprocessing
+import os
 import sys
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 import matern_mlmc as mm
 from matern_mlmc.estimators.methods import METHODS
+from matern_mlmc.sampling.model import hints_of
 from matern_mlmc.support.text import table
 
 sys.path.append(str(Path(__file__).parent.parent / "demos"))
@@ -80,18 +87,74 @@ def second_order(level):
     return 0.3 * 4.0**-level
 
 
-CASES = {  # the model for a number of directions, its true mean, and the RMSE asked for
-    "second-order": (lambda d: Series(d, second_order), 1, 3e-3),
-    "first-order": (lambda d: Series(d, lambda x: 0.2 * 2**-x, 1), 1, 5e-3),
-    "sign-change": (lambda d: Series(d, lambda x: 0.1 * 2**-x - 0.5 * 4**-x, 1), 1, 3e-3),
-    "heavy-tail": (lambda d: Series(d, second_order, variance=3), 1, 3e-2),
-    "loose": (lambda d: Series(d, second_order, variance=1), 1, 0.1),
-    "white-noise": (papers_problem, white_noise.REFERENCE, 5e-6),
-    "rough": (lambda d: LogOutflow(d, smoothness=0.5, length=1), 0, 0.025),
-    "variance-3": (lambda d: LogOutflow(d, smoothness=1, length=1, variance=3), 0, 0.04),
-    "column": (column, 1, 0.02),
-    "short": (lambda d: LogOutflow(d, smoothness=1, length=0.1), 0, 0.01),
+class Cancelling:
+    """Two errors of opposite sign cancel between levels 3 and 4, and little noise hides that."""
+
+    def __init__(self, directions):
+        self.directions = directions
+
+    def evaluate(self, indices, draws):
+        levels = np.array(indices)
+        noise = draws.normal(levels.max() + 1)[:, levels] / 2**levels
+        return (0.1 / 2**levels - 0.5 / 4**levels + 0.01 * noise).mean(axis=2, keepdims=True)
+
+    def work(self, indices):
+        return sum(2.0 ** np.mean(index) for index in indices)
+
+
+class RareLoss:
+    """One sample in a hundred is 100, and all others are 0."""
+
+    def __init__(self, directions):
+        self.directions = directions
+
+    def evaluate(self, indices, draws):
+        return np.repeat(100.0 * (draws.uniform(1)[:, None] < 0.01), len(indices), axis=1)
+
+    def work(self, indices):
+        return sum(4.0 ** np.mean(index) for index in indices)
+
+
+def lognormal_beyond(threshold, variance=0.25):
+    return 1 - NormalDist(-variance / 2, variance**0.5).cdf(math.log(threshold))
+
+
+class Case(NamedTuple):
+    """A model for a number of directions, and the true value and requested RMSE of its estimate.
+
+    The estimate is the mean, or else the `statistic`.
+    """
+
+    make: Callable
+    truth: float
+    rmse: float
+    statistic: object = None
+
+
+CASES = {
+    "second-order": Case(lambda d: Series(d, second_order), 1, 3e-3),
+    "first-order": Case(lambda d: Series(d, lambda x: 0.2 * 2**-x, 1), 1, 5e-3),
+    "sign-change": Case(lambda d: Series(d, lambda x: 0.1 * 2**-x - 0.5 * 4**-x, 1), 1, 3e-3),
+    "cancelling": Case(Cancelling, 0, 3e-3),
+    "slow-takeover": Case(lambda d: Series(d, lambda x: 0.04 * 2**-x + 8.0**-x, 1), 1, 4e-3),
+    "heavy-tail": Case(lambda d: Series(d, second_order, variance=3), 1, 3e-2),
+    "loose": Case(lambda d: Series(d, second_order, variance=1), 1, 0.1),
+    "rare-loss": Case(RareLoss, 1, 0.3),
+    "probability": Case(
+        lambda d: Series(d, lambda x: -0.3 * 2**-x, 1),
+        lognormal_beyond(3),
+        3e-3,
+        mm.Probability("q", above=3),
+    ),
+    "white-noise": Case(papers_problem, white_noise.REFERENCE, 5e-6),
+    "rough": Case(lambda d: LogOutflow(d, smoothness=0.5, length=1), 0, 0.025),
+    "variance-3": Case(lambda d: LogOutflow(d, smoothness=1, length=1, variance=3), 0, 0.04),
+    "column": Case(column, 1, 0.02),
+    "short": Case(lambda d: LogOutflow(d, smoothness=1, length=0.1), 0, 0.01),
 }
+
+
+COSTLY = {("short", method) for method in ["cmlmc", "unbiased", "mc", "qmc"]}
 
 
 def directions(method):
@@ -103,23 +166,51 @@ def large_blocks(method):
     return mm.Hints(block_work=1e12 if method in ("mc", "qmc") else 4e6)
 
 
+class Run(NamedTuple):
+    """What one seed gave. Its `error` is over the requested RMSE, and `work` includes set-up."""
+
+    error: float
+    is_covered: bool
+    warns: bool
+    work: float
+
+
+def runs_of(case, method):
+    """Return the function from a seed to its `Run`."""
+    make, truth, rmse, statistic = CASES[case]
+    shared = make(directions(method))
+    if isinstance(shared, Series) and rmse < 0.01:
+        shared.hints = large_blocks(method)
+    name = "statistic" if statistic else "q"
+    options = {"rmse": {name: rmse}, "statistics": {name: statistic} if statistic else {}}
+    if method == "unbiased" and not isinstance(shared, Series):
+        options["max_level"] = 5  # a rare draw could otherwise mesh for minutes
+    if is_fresh := (case, method) == ("short", "cmlmc"):
+        options["max_level"] = 6  # and each seed has fine meshes of its own, to be freed
+
+    set_up = hints_of(shared).setup_samples
+
+    def run(seed):
+        result = METHODS[method].run(make(1) if is_fresh else shared, seed=seed, **options)
+        (low, high), levels = result[name].interval, result.levels + result.pilot_levels
+        return Run(
+            (result[name].mean - truth) / rmse,
+            low <= truth <= high,
+            bool(result.warnings) or not result.converged,
+            sum((x.samples + set_up * x.is_difference) * x.work for x in levels),
+        )
+
+    return run
+
+
+def figures(runs):
+    """Return the realised RMSE over the requested one, the coverage, and the share that warns."""
+    errors, covered, warned, _ = np.transpose(runs)
+    return math.sqrt(np.mean(errors**2)), covered.mean(), warned.mean()
+
+
 def study(case, method, seeds):
-    """The realised RMSE over the requested one, the coverage, and the share of runs that warn."""
-    make, truth, rmse = CASES[case]
-    model = make(directions(method))
-    if isinstance(model, Series) and rmse < 0.01:
-        model.hints = large_blocks(method)
-    # A rare draw of the unbiased estimator could otherwise mesh for minutes.
-    options = {"max_level": 5} if method == "unbiased" and not isinstance(model, Series) else {}
-    models = [model] * seeds
-    if (case, method) == ("short", "cmlmc"):  # each seed has fine meshes of its own, to be freed
-        models, options = (make(1) for _ in range(seeds)), {"max_level": 6}
-    results = [METHODS[method].run(x, rmse=rmse, seed=s, **options) for s, x in enumerate(models)]
-    return (
-        math.sqrt(np.mean([(x["q"].mean - truth) ** 2 for x in results])) / rmse,
-        np.mean([x["q"].interval[0] <= truth <= x["q"].interval[1] for x in results]),
-        np.mean([bool(x.warnings) or not x.converged for x in results]),
-    )
+    return figures([*map(runs_of(case, method), range(seeds))])
 
 
 def degenerate(method, seeds):
@@ -136,7 +227,9 @@ def degenerate(method, seeds):
     )
 
 
-def entry(case, method, seeds):
+def entry(case, method, seeds, quick):
+    if quick and (case, method) in COSTLY:
+        return "-"
     if case == "constant, zero":
         return "{:.0%} {:.0%}".format(*degenerate(method, seeds))
     ratio, covered, warned = study(case, method, seeds)
@@ -148,11 +241,14 @@ if __name__ == "__main__":
     cases = [*CASES, "constant, zero"]
     parser.add_argument("--cases", nargs="+", default=cases, choices=cases)
     parser.add_argument("--methods", nargs="+", default=[*METHODS], choices=METHODS)
-    parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--quick", action="store_true")
+    parser.add_argument("--seeds", type=int)
     parser.add_argument("--processes", type=int, default=None)
     given, rows = parser.parse_args(), []
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    settings = given.seeds or (50 if given.quick else 200), given.quick
     with ProcessPoolExecutor(given.processes, multiprocessing.get_context("spawn")) as pool:
-        jobs = [[pool.submit(entry, x, m, given.seeds) for m in given.methods] for x in given.cases]
+        jobs = [[pool.submit(entry, x, m, *settings) for m in given.methods] for x in given.cases]
         for case, row in zip(given.cases, jobs, strict=True):
             rows.append([case, *(job.result() for job in row)])
             print(*rows[-1], sep=" | ", file=sys.stderr, flush=True)

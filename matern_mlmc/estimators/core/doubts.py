@@ -26,10 +26,10 @@ def warnings(total: Sum) -> Iterator[str]:
         is_chance = (
             name in total.tolerance.statistics and total.tolerance.statistics[name].is_chance
         )
-        if is_chance and (first := total.moments(total.terms[0])).kurtosis[column] == 0:
+        if is_chance and (first := total.moments(total.terms[0])).mean[column] in (0, 1):
             yield (
                 f"The event of {name!r} came out the same in all {first.count:,} coarsest samples. "
-                "To resolve it, give it a tolerance of its own."
+                "To resolve it, give it a tighter tolerance of its own."
             )
     rarity = dict(zip(names, rarities(total), strict=True))
     coupled = max((total.moments(x).count for x in first_corrections(total)), default=np.inf)

@@ -17,6 +17,7 @@ from matern_mlmc.support.arrays import Floats
 
 _TREND_SAMPLES = 16  # a predicted variance counts for this many samples, at least
 _HEAVY_TAIL = 10  # the kurtosis from which a tail counts as heavy, and from twice this fully
+_UNSEEN = 3 / 1.96 / 3**0.5  # a hit's size, whose 95% interval as a heavy tail is 3 / samples
 _CLEAR = 2.5  # standard errors, from which a mean is told from zero
 _PREDICTION_ERROR = 0.5  # relative, of a mean that is predicted from the level before
 _AFTER_CANCELLING = 0.75  # first order, less the time that the means take to start falling again
@@ -51,11 +52,12 @@ def allow_for_heavy_tail(variance_of_mean: Floats, moments: Moments) -> Floats:
 
 
 def allow_for_unseen_event(moments: Moments, is_chance: Sequence[bool]) -> Moments:
-    """Give an event that no sample has shown a 95% interval that reaches 3 / samples."""
+    """Give an event that no sample has shown the spread and the kurtosis of a single hit.
+
+    It then counts as rare, and not as impossible, with every rule that looks at a tail.
+    """
     unseen = (moments.scale == 0) & np.array(is_chance)
-    sums = moments.sums.copy()
-    sums[0] += unseen * (3 / 1.96) ** 2
-    return replace(moments, scale=moments.scale + unseen, sums=sums)
+    return replace(moments, scale=moments.scale + _UNSEEN * unseen, sums=moments.sums + unseen)
 
 
 def allow_for_undrawn_indices(standard_error: Floats, undrawn: Floats) -> Floats:
