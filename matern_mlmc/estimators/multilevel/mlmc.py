@@ -90,7 +90,7 @@ class Multilevel(Estimator[Telescope, Ladder]):
                 levels, LEVEL_SAMPLES, fit.next_targets(old) if levels.base == now.base else {}
             )
         elif cost_to(runner, samples, self.cost) > 0:
-            runner.extend(savings.finest_samples_first(fit.next_targets(samples), fit, goal))
+            runner.extend(fit.next_targets(samples))
         else:  # only the bias is too large, and more samples may show that it is not
             noisiest = fit.terms[int((fit.shares / goal**2).max(axis=1).argmax())]
             runner.extend({t: 1.25 * runner.samples(t) for t in [*now.differences[-1:], noisiest]})

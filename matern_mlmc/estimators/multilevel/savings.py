@@ -15,7 +15,6 @@ from matern_mlmc.support.arrays import Floats
 
 _SMALL = 1 / 256  # of a new level's cost: samples this cheap are doubled on the chance
 _LOOK_FIRST = 0.25  # of the cost of new meshes: a step that is cheaper is taken before them
-_SHORT = 1.5  # a term that needs this many times its samples lacks many
 
 
 def sharpen_the_bias(
@@ -38,13 +37,6 @@ def sharpen_the_bias(
     noisy = total.bias - 2 * total.bias_error <= allowed
     cheaper = sum(count * cost(term) for term, count in wanted.items()) < least
     return wanted if wanted and noisy.all() and cheaper else samples
-
-
-def finest_samples_first(samples: Targets, total: Telescope, goal: Floats) -> Targets:
-    """Put off the coarse samples while the finest lack many, since those may revise the bias."""
-    finest = {t: samples[t] for t in total.ladder.differences[-2:] if t in samples}
-    short = any(count > _SHORT * total.runner.samples(term) for term, count in finest.items())
-    return finest if short and (total.bias > goal / 4).any() else samples
 
 
 def look_before_meshing(
