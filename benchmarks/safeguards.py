@@ -35,7 +35,7 @@ HOMES = {
     if inspect.isfunction(member) and member.__module__ == module.__name__ and name[0] != "_"
 }
 OWN = {
-    "cmlmc": ["no_credit_for_close_meshes", "look_before_meshing", "prefer_sampled_terms"],
+    "cmlmc": ["no_credit_for_close_meshes", "prefer_sampled_terms"],
     "mimc": [
         "follow_the_spread",
         "slower_off_the_axes",

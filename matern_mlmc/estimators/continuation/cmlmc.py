@@ -19,8 +19,6 @@ from matern_mlmc.estimators.continuation.ladders import (
 )
 from matern_mlmc.estimators.continuation.posterior import Posterior
 from matern_mlmc.estimators.core.estimator import BIAS_SHARE, Request
-from matern_mlmc.estimators.core.loop import Targets
-from matern_mlmc.estimators.multilevel import savings
 from matern_mlmc.estimators.multilevel.mlmc import Multilevel
 from matern_mlmc.estimators.multilevel.telescope import Ladder, Telescope
 from matern_mlmc.runtime.runner import Runner
@@ -67,7 +65,3 @@ class Continuation(Multilevel):
         if levels[:end][-1] <= now.finest and (is_biased or (goal <= fit.final_goal).all()):
             end += 1
         return Ladder(levels[:end], final.base)
-
-    def sample(self, fit: Telescope, levels: Ladder, samples: Targets, goal: Floats) -> None:
-        step = savings.look_before_meshing(samples, fit, levels, goal, self.cost)
-        super().sample(fit, levels if step is samples else self.ladder, step, goal)

@@ -191,7 +191,7 @@ def samples_to_cross_a_threshold(samples: float, rarity: float) -> float:
     return max(samples, _HITS * rarity)
 
 
-# Wasted work. `multilevel.savings` has more rules of this kind.
+# Wasted work. `multilevel.savings` has one more rule of this kind.
 
 
 def prefer_sampled_terms(work: float, keeps_terms: bool) -> float:
