@@ -35,7 +35,7 @@ HOMES = {
     if inspect.isfunction(member) and member.__module__ == module.__name__ and name[0] != "_"
 }
 OWN = {
-    "cmlmc": ["no_credit_for_close_meshes", "prefer_sampled_terms"],
+    "cmlmc": ["no_credit_for_close_meshes"],
     "mimc": [
         "follow_the_spread",
         "slower_off_the_axes",
@@ -148,7 +148,7 @@ if __name__ == "__main__":
     parser.add_argument("--seeds", type=int, default=48)
     given = parser.parse_args()
     shared = [name for name in HOMES if not any(name in own for own in OWN.values())]
-    usual = {"mlmc": [*shared, "prefer_sampled_terms"], "mlqmc": shared, **OWN}
+    usual = {"mlmc": shared, "mlqmc": shared, **OWN}
     tried = {
         method: [x for x in given.safeguards if given.methods or x in usual[method]]
         for method in given.methods or usual

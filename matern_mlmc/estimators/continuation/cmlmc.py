@@ -53,8 +53,7 @@ class Continuation(Multilevel):
         if not total.bias_known:
             return self.ladder
         ladders = Candidates(total, goal, self._hierarchy, self.limits, self.cost).best()
-        kept = set(self.ladder.terms)
-        return total.cheapest(ladders, goal, self.cost, lambda ladder: kept <= {*ladder.terms})
+        return total.cheapest(ladders, goal, self.cost)
 
     def choose_levels(self, fit: Telescope, goal: Floats) -> Ladder:
         """Take the first levels of the last step's best ladder, so that their samples last."""

@@ -26,7 +26,6 @@ _SAMPLES_A_KURTOSIS = 10  # with which a variance is known to about 30%
 _POINTS_AN_EXCESS, _POINTS_FOR_A_TAIL = 100, 4096  # for a unit of excess kurtosis, and at most
 _UNVARYING_SAMPLES = 512  # which show an event of probability 1% all but surely
 _HITS = 5  # samples beyond a threshold, for a correction to show how the mesh moves a tail
-_WORTH_A_CHANGE = 0.9  # giving up sampled terms must cut the remaining work to this share
 _SHORT = 1.5  # a term that needs this many times its samples lacks many
 
 
@@ -192,11 +191,6 @@ def samples_to_cross_a_threshold(samples: float, rarity: float) -> float:
 
 
 # Wasted work. `multilevel.savings` has one more rule of this kind.
-
-
-def prefer_sampled_terms(work: float, keeps_terms: bool) -> float:
-    """Discount a plan that keeps the sampled terms, so that noise does not discard them."""
-    return _WORTH_A_CHANGE * work if keeps_terms else work
 
 
 def sample_before_growing(grow: bool, shortfall: float) -> bool:

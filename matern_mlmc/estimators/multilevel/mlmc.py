@@ -72,7 +72,7 @@ class Multilevel(Estimator[Telescope, Ladder]):
             for finest in fitting[:2] or [last]
             for base in self.bases(finest)
         )
-        return total.cheapest(ladders, goal, self.cost, lambda ladder: ladder.base == now.base)
+        return total.cheapest(ladders, goal, self.cost)
 
     def allocate(self, fit: Telescope, levels: Ladder, goal: Floats) -> Targets:
         return fit.targets(levels, goal, self.cost)

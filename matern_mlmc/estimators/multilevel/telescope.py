@@ -1,7 +1,7 @@
 """The telescoping sum E[Q_L] = E[Q_b] + Σ E[Q_l − Q_(l−1)], as the samples so far estimate it."""
 
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -132,20 +132,9 @@ class Telescope(Sum):
         budgets = self.budgets(goal, self.bias_at(ladder.finest) if bias is None else bias)
         return self.allocate(ladder.terms, least, budgets, cost)
 
-    def cheapest(
-        self,
-        ladders: Iterable[Ladder],
-        goal: Floats,
-        cost: Cost,
-        is_alike: Callable[[Ladder], bool],
-    ) -> Ladder:
-        """Return the ladder with the least work left. One that `is_alike` keeps today's terms."""
-
-        def work_left(ladder: Ladder) -> float:
-            work = cost_to(self.runner, self.targets(ladder, goal, cost), cost)
-            return safeguards.prefer_sampled_terms(work, is_alike(ladder))
-
-        return min(ladders, key=work_left)
+    def cheapest(self, ladders: Iterable[Ladder], goal: Floats, cost: Cost) -> Ladder:
+        """Return the ladder that reaches a goal with the least work left."""
+        return min(ladders, key=lambda x: cost_to(self.runner, self.targets(x, goal, cost), cost))
 
     def doubts(self) -> Iterator[str]:
         if len(self.pairs) == 1:
