@@ -35,7 +35,6 @@ HOMES = {
     if inspect.isfunction(member) and member.__module__ == module.__name__ and name[0] != "_"
 }
 OWN = {
-    "cmlmc": ["no_credit_for_close_meshes"],
     "mimc": [
         "follow_the_spread",
         "slower_off_the_axes",

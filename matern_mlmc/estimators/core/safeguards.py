@@ -67,11 +67,6 @@ def allow_for_undrawn_indices(standard_error: Floats, undrawn: Floats) -> Floats
     return np.hypot(standard_error, undrawn)
 
 
-def no_credit_for_close_meshes(widening: Floats) -> Floats:
-    """Do not expect less variance from a narrower gap, since unrelated meshes always differ."""
-    return np.maximum(widening, 1)
-
-
 # Rates of convergence
 
 

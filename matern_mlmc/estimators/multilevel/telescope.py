@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from matern_mlmc.estimators.core import safeguards
 from matern_mlmc.estimators.core.costs import cost_to
 from matern_mlmc.estimators.core.loop import Targets
 from matern_mlmc.estimators.core.rates import RATE_ASSUMED, Rates, Trend, uncoupled
@@ -102,9 +101,7 @@ class Telescope(Sum):
         halves = np.maximum(self.beta, 0.1) / 2
         widening = (1 - 2 ** (-halves * (fine - coarse))) / (1 - 2 ** (-halves * (end - start)))
         decay = 2 ** (-self.beta * (coarse - start))
-        return (
-            self._variances[nearest] * decay * safeguards.no_credit_for_close_meshes(widening) ** 2
-        )
+        return self._variances[nearest] * decay * widening**2
 
     def _of_value(self, term: Term) -> Floats:
         ((level,),), tallies = term.indices, self.tallies
