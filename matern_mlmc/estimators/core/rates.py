@@ -159,10 +159,8 @@ class Trend:
         for i in range(1, len(biases)):
             predicted = biases[max(i - 2, 0) : i].max()
             biases[i] = safeguards.lean_on_prediction(biases[i], means[i], errors[i], predicted)
-        is_lost = not (fitted[-2:].any() or order)
-        bias = safeguards.look_past_noisy_levels(biases[-2:].max(), biases.tolist(), is_lost)
         fastest = known.alpha or max(fastest, alpha)
-        return cls(float(alpha), float(fastest), float(beta), variances, float(bias))
+        return cls(float(alpha), float(fastest), float(beta), variances, float(biases[-2:].max()))
 
     @property
     def converging(self) -> bool:

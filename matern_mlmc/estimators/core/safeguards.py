@@ -141,11 +141,6 @@ def lean_on_prediction(size: Any, mean: Any, error: Any, predicted: Any) -> Any:
     return np.maximum(blended, mean - error)
 
 
-def look_past_noisy_levels(bias: float, biases: Sequence[float], is_lost: bool) -> float:
-    """Judge the bias by a third correction too, if the two finest are lost in their noise."""
-    return max(biases[-3:]) if is_lost else bias
-
-
 def doubt_a_small_mean(size: Floats, predicted: Floats) -> Floats:
     """Predict finer indices from no less than the trend, as a mean is small where it turns."""
     return np.maximum(size, predicted)
