@@ -148,8 +148,7 @@ class Trend:
         fastest = order if order and fastest >= order / 2 else fastest
         floor = min(SLOW if alpha + 2 * spread >= SLOW else _SLOWEST, cap)
         rows = np.column_stack([means / shapes(alpha), errors / shapes(alpha), spans[:, 0]])
-        alpha = min(safeguards.slow_side_of_rate(alpha, spread), cap)
-        alpha = safeguards.distrust_fast_rate(alpha, beta, order)
+        alpha = safeguards.distrust_fast_rate(min(alpha, cap), beta, order)
         alpha = safeguards.expect_cancelling_errors(alpha, rows, order)
         alpha = known.alpha or max(alpha, floor)
 

@@ -75,11 +75,6 @@ def ignore_noisy_means(means: Floats, errors: Floats) -> Floats:
     return np.where(means > _CLEAR * errors, means, 0.0)
 
 
-def slow_side_of_rate(alpha: float, error: float) -> float:
-    """Lower α by half its standard error, since too fast a rate understates the bias."""
-    return alpha - error / 2
-
-
 def distrust_fast_rate(alpha: float, beta: float, order: float | None) -> float:
     """Hold α to 1 unless theory or the variances bear it out, as a slower error may take over."""
     return alpha if order else min(alpha, max(1.0, beta / 2) if alpha < beta / 2 + 0.5 else 1.0)
