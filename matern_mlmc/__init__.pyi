@@ -1,11 +1,13 @@
 # The public names. Python reads this list too, and imports each name on its first use.
 
 from .app.problem import Problem as Problem
+from .diagnostics.convergence import check as check
+from .diagnostics.planning import plan as plan
+from .diagnostics.replay import replay as replay
 from .errors import InputError as InputError
 from .errors import SampleError as SampleError
 from .errors import SetupError as SetupError
 from .estimators.continuation.hierarchies import optimal_hierarchy as optimal_hierarchy
-from .estimators.diagnostics import check as check
 from .estimators.methods import cmlmc as cmlmc
 from .estimators.methods import mc as mc
 from .estimators.methods import mimc as mimc
@@ -14,8 +16,6 @@ from .estimators.methods import mlmc as mlmc
 from .estimators.methods import mlqmc as mlqmc
 from .estimators.methods import qmc as qmc
 from .estimators.methods import unbiased as unbiased
-from .estimators.planning import plan as plan
-from .estimators.replay import replay as replay
 from .estimators.statistics.kinds import Distribution as Distribution
 from .estimators.statistics.kinds import Probability as Probability
 from .estimators.statistics.kinds import Quantile as Quantile

@@ -13,7 +13,8 @@ PACKAGE = Path(mm.__file__).parent
 BELOW = {
     "__init__": {"runtime"},
     "__main__": {"app"},
-    "app": {"fem", "grids", "maps", "report"},
+    "app": {"diagnostics", "fem", "grids", "maps", "report"},
+    "diagnostics": {"estimators"},
     "report": {"estimators"},
     "maps": {"estimators", "geometry"},
     "fem": {"models"},

@@ -198,7 +198,7 @@ def _field(options: argparse.Namespace) -> int:
 def _check(options: argparse.Namespace) -> int:
     from matern_mlmc.app.problem import Problem
     from matern_mlmc.app.problem_file import take
-    from matern_mlmc.estimators.diagnostics import check
+    from matern_mlmc.diagnostics.convergence import check
     from matern_mlmc.report.progress import Display
 
     with _working(), Display() as display:
@@ -238,7 +238,7 @@ def _export(options: argparse.Namespace) -> int:
 
 def _replay(options: argparse.Namespace) -> int:
     from matern_mlmc.app.problem import Problem, settings_of
-    from matern_mlmc.estimators.replay import replay
+    from matern_mlmc.diagnostics.replay import replay
     from matern_mlmc.sampling.model import hints_of
 
     with _working():

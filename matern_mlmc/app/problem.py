@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from matern_mlmc.app.problem_file import Table, keys, read_toml, take
+from matern_mlmc.diagnostics.planning import plan
 from matern_mlmc.errors import InputError, about, choice, number, sequence
 from matern_mlmc.estimators.core.tolerance import KEYS, Tolerance
 from matern_mlmc.estimators.methods import METHODS
-from matern_mlmc.estimators.planning import plan
 from matern_mlmc.estimators.statistics.kinds import (
     Distribution,
     Probability,

@@ -12,7 +12,7 @@ import numpy as np
 from matern_mlmc.batched.lanes import from_batch
 from matern_mlmc.batched.threads import alone
 from matern_mlmc.errors import InputError, about
-from matern_mlmc.fem.forecast import Extrapolation
+from matern_mlmc.fem.extrapolation import Extrapolation
 from matern_mlmc.fem.level_solver import LevelSolver
 from matern_mlmc.fem.paths import choice
 from matern_mlmc.fem.paths.protocol import PathMaker
