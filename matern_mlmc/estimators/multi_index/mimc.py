@@ -16,7 +16,6 @@ from typing import Any
 import numpy as np
 
 from matern_mlmc.errors import InputError, choice, vector
-from matern_mlmc.estimators.core import safeguards
 from matern_mlmc.estimators.core.costs import seconds_to
 from matern_mlmc.estimators.core.estimator import BIAS_SHARE, Remainder, Request
 from matern_mlmc.estimators.core.loop import Targets
@@ -131,10 +130,9 @@ class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
         if self._options.growth is not Growth.ADAPTIVE and levels != self._members:
             members = self._members | self._shell(self._members, self._rank(fit, goal))
         old = {term: count for term, count in samples.items() if term in fit.terms}
-        shortfall = max(count / runner.samples(term) for term, count in old.items())
-        if safeguards.sample_before_growing(members != self._members, shortfall):
+        if members != self._members:
             self._enter(members)
-        elif shortfall > 1:
+        elif any(count > runner.samples(term) for term, count in old.items()):
             runner.extend(fit.next_targets(old))
         else:  # only the bias is too large, and more samples may show that it is not
             runner.extend({term: 1.25 * runner.samples(term) for term in old})
