@@ -185,6 +185,8 @@ def runs_of(case, method):
     options = {"rmse": {name: rmse}, "statistics": {name: statistic} if statistic else {}}
     if method == "unbiased" and not isinstance(shared, Series):
         options["max_level"] = 5  # a rare draw could otherwise mesh for minutes
+    if statistic and directions(method) > 1:
+        options["max_level"] = 5  # a rare event can mislead the rates into very fine indices
     if is_fresh := (case, method) == ("short", "cmlmc"):
         options["max_level"] = 6  # and each seed has fine meshes of its own, to be freed
 
