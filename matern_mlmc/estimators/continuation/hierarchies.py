@@ -22,13 +22,13 @@ _MOST_LEVELS = 60
 
 
 def optimal_ratio(beta: float, gamma: float) -> float:
-    """Of neighbouring sizes in a geometric hierarchy: (2.32), in a form that holds at χ = 1."""
+    """Return the best ratio of neighbouring sizes, by (2.32) in a form that holds at χ = 1."""
     excess = beta / gamma - 1
     return math.exp(-2 / gamma * (math.log1p(excess) / excess if excess else 1.0))
 
 
 def log_sizes(beta: float, gamma: float, count: int, finest: float, coarsest: float) -> Floats:
-    """The best `count` + 1 sizes between two, as natural logarithms like those.
+    """Return the logarithms of the best `count` + 1 sizes between two, which are logarithms too.
 
     This is (A.13). Each step's excess over the optimal ratio is χ times the one before, and a sum
     of those powers has no pole at χ = 1.
@@ -41,7 +41,7 @@ def log_sizes(beta: float, gamma: float, count: int, finest: float, coarsest: fl
 
 
 def log_coarsest(beta: float, gamma: float, count: int, finest: float, variances: float) -> float:
-    """The best h_0 for these, where `variances` is log(V_0 / Q_S)."""
+    """Return the logarithm of the best coarsest size. `variances` is log(V_0 / Q_S)."""
     if not count:
         return finest
     # h_1 = (χ² Q_S / V_0)^(1/γ) h_0^(1+χ), and log h_1 is affine in log h_0.
@@ -161,7 +161,7 @@ class _Problem:
         return float(1 - self.bias_constant * finest**self.alpha / self.tolerance)
 
     def hierarchy(self, sizes: Floats, *, whole: bool = False) -> Hierarchy:
-        """With the samples of (2.13)."""
+        """Return the hierarchy of these sizes, with the numbers of samples of (2.13)."""
         variances = [self.coarse_variance, *self.variance_constant * sizes[:-1] ** self.beta]
         costs, splitting = sizes**-self.gamma, self.splitting(sizes[-1])
         samples = np.sqrt(variances / costs) * np.sqrt(variances * costs).sum()

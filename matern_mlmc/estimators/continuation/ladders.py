@@ -59,7 +59,7 @@ def rounded_gap(ratio: float) -> float:
 def rungs(
     start: float, gap: float, limits: Limits, attainable: Callable[[float], float]
 ) -> Iterator[float]:
-    """A geometric hierarchy's levels. Where the limits cut it, the last is the finest allowed."""
+    """Yield a geometric hierarchy's levels. The last may be cut to the finest allowed."""
     last = -math.inf
     for step in range(math.ceil((limits.max_level - start) / gap) + 1):
         level = min(as_level(attainable(as_level(start + step * gap))), limits.max_level)
@@ -82,7 +82,7 @@ class Candidates:
         self._allowed = [level for level in limits.levels if level >= limits.min_level]
 
     def best(self) -> list[Ladder]:
-        """The most promising. The present one is among them if its bias fits."""
+        """Return the most promising ladders. The present one is among them if its bias fits."""
         finest = self._finest_levels()
         found = self._geometric(finest) if self._fixed.geometric else self._general(finest)
         ladders = [each for each in dict.fromkeys(found) if each.base >= self._limits.min_level]
@@ -106,7 +106,7 @@ class Candidates:
         return found or [self._limits.max_level]
 
     def _rates(self, finest: float) -> tuple[float, float]:
-        """β and γ. Work is no pure power of the size, so γ is the slope over these levels."""
+        """Return β and γ. Work is no pure power of the size, so γ is its slope on these levels."""
         low = min(self._now.base, finest - 1) if finest >= 1 else 0
         low, high = (self._nearest(x, self._limits.levels) for x in (low, finest))
         growth = self._cost(Term.value(high)) / self._cost(Term.value(low))
@@ -177,12 +177,12 @@ class Candidates:
         return float(self._total.budgets(self._goal, self._total.bias_at(finest))[self._q])
 
     def _find_row(self, term: Term) -> tuple[float, float, int, float]:
-        """A term's variance, work, samples in hand and cost of set-up."""
+        """Return a term's variance, its work, its samples in hand and its cost of set-up."""
         variance, entry = self._total.variance(term), entry_cost(self._runner, term, self._cost)
         return float(variance[self._q]), self._cost(term), self._runner.samples(term), entry
 
     def _score(self, ladder: Ladder) -> float:
-        """By (2.13), less the samples in hand, and with the set-up of new meshes."""
+        """Estimate a ladder's work by (2.13), less the samples in hand and plus new meshes."""
         rows = [*map(self._row, ladder.terms)]
         scale = sum(math.sqrt(v * w) for v, w, _, _ in rows) / self._budget(ladder.finest)
         score = sum(self._row(term)[3] for term in ladder.differences)

@@ -8,7 +8,7 @@ from matern_mlmc.support.arrays import Floats
 
 
 def allocate(variances: Floats, work: Floats, budgets: Floats, least: Floats) -> Floats:
-    """Samples N ≥ `least` for each term, such that Σ V / N ≤ budget for every quantity.
+    """Return the samples N ≥ `least` of each term, with Σ V / N ≤ budget for every quantity.
 
     `variances` has shape (terms, quantities). For one quantity the result is optimal:
     N ∝ √(V / work) wherever that exceeds `least`. Several are served in turn, the hardest first.
@@ -22,7 +22,7 @@ def allocate(variances: Floats, work: Floats, budgets: Floats, least: Floats) ->
 
 
 def _raise_to(variances: Floats, work: Floats, least: Floats) -> Floats:
-    """The cheapest N ≥ `least` with Σ V / N ≤ 1."""
+    """Return the cheapest samples N ≥ `least` with Σ V / N ≤ 1."""
     if (variances / least).sum() <= 1:
         return least
     free = variances > 0

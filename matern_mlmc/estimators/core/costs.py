@@ -12,7 +12,7 @@ _SETUP_BLOCKS = 1.0  # what even the smallest level takes to set up, if any does
 
 
 def timer(runner: Runner) -> Callable[[Term], float]:
-    """The time of one sample, from the sampled term that is nearest to it in work."""
+    """Return a forecast of a term's seconds a sample, from the sampled term nearest in work."""
     tallies = dict(sorted(runner.tallies.items()))
     rates = {t: max(tally.fastest, 1e-12) / runner.work(t) for t, tally in tallies.items()}
     most = 4 * min(rates.values())  # for a first block, which may have had to compile
@@ -27,7 +27,7 @@ def timer(runner: Runner) -> Callable[[Term], float]:
 
 
 def entry_cost(runner: Runner, term: Term, cost: Callable[[Term], float]) -> float:
-    """Of setting a term up, if that is yet to be done. A value's mesh comes with a difference."""
+    """Return the cost of setting a correction up, or 0 if that is done or the term is a value."""
     if term in runner.tallies or len(term.indices) == 1 or not runner.hints.setup_samples:
         return 0.0
     overhead = _SETUP_BLOCKS * runner.sizes.full_work / runner.work(term)
@@ -35,7 +35,7 @@ def entry_cost(runner: Runner, term: Term, cost: Callable[[Term], float]) -> flo
 
 
 def cost_to(runner: Runner, targets: Mapping[Term, float], cost: Callable[[Term], float]) -> float:
-    """Of reaching these numbers of samples, with the set-up of new levels."""
+    """Return the cost of reaching these numbers of samples, with the set-up of new levels."""
     return sum(
         cost(term) * max(target - runner.samples(term), 0) + entry_cost(runner, term, cost)
         for term, target in targets.items()
@@ -43,7 +43,7 @@ def cost_to(runner: Runner, targets: Mapping[Term, float], cost: Callable[[Term]
 
 
 def seconds_to(runner: Runner, targets: Mapping[Term, float]) -> float:
-    """A forecast of the same in wall time."""
+    """Forecast the wall time that it takes to reach these numbers of samples."""
     seconds, each = 0.0, timer(runner)
     for term, target in targets.items():
         samples = max(target - runner.samples(term), 0)

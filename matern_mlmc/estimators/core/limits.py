@@ -33,7 +33,7 @@ class Limits:
     def of(
         cls, hints: Hints, options: Mapping[str, Any], directions: int = 1, *, whole: bool = True
     ) -> "Limits":
-        """The user's limits, tightened by the model's last level and by memory, which is in GB.
+        """Return the user's limits, tightened by the model's last level and by the memory.
 
         With several directions, the levels are those that the first can reach alone.
         """

@@ -28,7 +28,7 @@ RATE_ASSUMED = "With only two levels the rate of convergence is assumed: the bia
 
 @dataclass(frozen=True)
 class Rates:
-    """Those that the user knows."""
+    """The rates α, β and γ, as far as the user has given them."""
 
     alpha: float | None = None
     beta: float | None = None
@@ -59,7 +59,9 @@ def fit_decay(
     spans: Floats | None = None,
     power: int = 1,
 ) -> tuple[float, float]:
-    """The rate r of a decay, and its standard error, from a prior (rate, error).
+    """Fit the rate r at which values decay, and return it with its standard error.
+
+    The `prior` is a rate and its error.
 
     The value for the levels c and f of a span goes as (2^(−rc/power) − 2^(−rf/power))^power. By
     default they are 0 and 1, 1 and 2, and so on. Zeros say nothing about a rate, and are left out.
@@ -83,7 +85,7 @@ def _whole(count: int) -> Floats:
 
 
 def _finest(values: Floats, spans: Floats, count: int) -> Floats:
-    """All but the last `count` positive values are zeroed, or more where levels lie close."""
+    """Zero all but the last `count` positive values. More are kept where levels lie close."""
     places = np.flatnonzero(values > 0)
     dropped = [i for i in places[:-count] if spans[i, 1] < spans[places[-1], 1] - count + 1]
     return np.where(np.isin(np.arange(len(values)), dropped), 0.0, values)
@@ -91,7 +93,7 @@ def _finest(values: Floats, spans: Floats, count: int) -> Floats:
 
 @dataclass(frozen=True)
 class Trend:
-    """The differences of one quantity, the finest last."""
+    """The rates, the variances and the bias that are fitted to one quantity's corrections."""
 
     alpha: float
     fastest_alpha: float  # the most that the data allow for
@@ -173,7 +175,7 @@ def uncoupled(
     names: Sequence[str],
     spans: Floats | None = None,
 ) -> Iterator[str]:
-    """A warning for each of the first quantities whose finest corrections keep their variance.
+    """Yield a warning for each named quantity whose finest corrections keep their variance.
 
     Until the levels resolve the problem, variances may well grow, so those are left out. `values`
     are the quantities' own moments.

@@ -17,7 +17,7 @@ UNFINISHED = "The run has not finished."
 
 
 def summarise(total: Sum, method: str) -> Result:
-    """The result of a run that has not finished."""
+    """Return a fit as a `Result`, which is marked as that of a run that has not finished."""
     runner, names, statistics = (
         total.runner,
         total.runner.ledger.names,
@@ -77,7 +77,7 @@ def summarise(total: Sum, method: str) -> Result:
 
 
 def curve_of(name: str, law: Empirical, errors: Floats, tolerance: float) -> Curve:
-    """From the errors at the `PROBES`. Between and beyond them, they go as a binomial's."""
+    """Return a law's curve. Away from the `PROBES`, its errors go as a binomial's."""
     values, probabilities = law.curve
     within = np.flatnonzero((probabilities > 1e-4) & (probabilities < 1 - 1e-4))
     kept = slice(max(within[0] - 1, 0), within[-1] + 2) if len(within) else slice(None)

@@ -59,14 +59,14 @@ class Sum(ABC):
 
     @abstractmethod
     def variance(self, term: Term) -> Floats:
-        """Of one sample of a term, which need not have been sampled yet."""
+        """Return the variance of one sample of a term, which need not have been sampled yet."""
 
     @abstractmethod
     def doubts(self) -> Iterator[str]:
-        """Why the bias may be wrong."""
+        """Yield the warnings that the estimate of the bias calls for."""
 
     def bias_samples(self, tolerance: Floats) -> Targets:
-        """The samples that it takes to measure the bias."""
+        """Return the samples that it takes to measure the bias well enough for a tolerance."""
         return {}
 
     def samples_to_see(self, term: Term, size: Floats) -> float:
@@ -78,7 +78,7 @@ class Sum(ABC):
         return self.tallies[term].total
 
     def effort(self, term: Term) -> tuple[float, float]:
-        """The seconds that a term has taken, and the work of one sample."""
+        """Return the seconds that a term has taken, and the work of one sample of it."""
         return self.runner.tallies[term].seconds, self.runner.work(term)
 
     @property
@@ -99,7 +99,7 @@ class Sum(ABC):
         self.requested = self.absolute + self.relative * np.abs(self.mean)
 
     def degrees_of_freedom(self) -> Floats:
-        """Welch and Satterthwaite's degrees of freedom for a sum of estimated variances."""
+        """Return the standard error's degrees of freedom, by Welch and Satterthwaite's formula."""
         each = np.array([freedom_of(self.runner.tallies[t].replicates) for t in self.terms])
         with np.errstate(all="ignore"):
             shares = self.shares / self.shares.sum(axis=0)
@@ -110,7 +110,7 @@ class Sum(ABC):
         return self.variance(term) * self.gains[term] / self.runner.samples(term)
 
     def _gain(self, term: Term) -> tuple[Floats, int]:
-        """Of antithetic pairs or a point set, and at how many samples. A new term gets a guess."""
+        """Return a term's gain, and the samples behind it. A new term borrows another's."""
         if term not in self.gains:
             term = self.terms[0 if len(term.indices) == 1 else -1]
         return self.gains[term], self.runner.samples(term)
@@ -139,14 +139,14 @@ class Sum(ABC):
         return np.where(spread > 0, shares.max() * spread, self.error)
 
     def budgets(self, goal: Floats, bias: Floats) -> Floats:
-        """The variances that a goal allows beside a bias."""
+        """Return the variance that a goal leaves to sampling, beside a bias."""
         budgets = (self.tolerance.noise(goal, bias) / self.reach) ** 2
         return np.where(budgets > 0, budgets, math.inf)
 
     def allocate(
         self, summed: Sequence[Term], least: Mapping[Term, float], budgets: Floats, cost: Cost
     ) -> Targets:
-        """The cheapest samples with which a sum of these terms keeps within the budgets."""
+        """Return the cheapest samples with which a sum of these terms keeps within the budgets."""
         runner = self.runner
         least = {summed[0]: BASE_SAMPLES, **dict.fromkeys(summed[1:], LEVEL_SAMPLES), **least}
         least = {term: runner.scheme.round_up(count) for term, count in least.items()}
@@ -165,7 +165,7 @@ class Sum(ABC):
         return least | dict(zip(summed, samples.tolist(), strict=True))
 
     def next_targets(self, targets: Targets) -> Targets:
-        """A point set's gain is too erratic to be planned for: go one doubling towards a plan."""
+        """Limit a point set's plan to one doubling, as its gain is too erratic to plan for."""
         if not isinstance(self.runner.scheme, Shifted):
             return targets
         ratios = {term: count / self.runner.samples(term) for term, count in targets.items()}

@@ -64,11 +64,11 @@ class Tolerance:
         return widened
 
     def columns(self, names: Sequence[str]) -> list[str]:
-        """The names of the model's quantities, and then that of each column of a statistic."""
+        """Return the quantities' names, followed by a statistic's name for each of its columns."""
         return [*names, *(name for name, x in self.statistics.items() for _ in range(x.columns))]
 
     def by_quantity(self, names: Sequence[str]) -> tuple[Floats, Floats]:
-        """Absolute and relative tolerances: a column's is absolute + relative × |mean|."""
+        """Return two arrays. A column's tolerance is the first + the second × |mean|."""
         absolute, relative = self._targets
         for name, statistic in self.all_statistics.items():
             if name in names:
@@ -87,23 +87,23 @@ class Tolerance:
         )
 
     def reach(self, freedom: Floats) -> Floats:
-        """How many standard errors count in the error."""
+        """Return the number of standard errors that count in the error."""
         if self.is_rmse:
             return np.ones_like(freedom)
         return np.array([quantile(self.confidence, each) for each in freedom.tolist()])
 
     def error(self, bias: Floats, noise: Floats) -> Floats:
-        """What is held against the tolerance. `noise` is the standard error times its reach."""
+        """Return the error that is bounded. `noise` is the standard error times its reach."""
         if self.splitting:
             return np.maximum(bias / self.bias_share(0), noise / self.noise(1.0, 0.0))
         return np.hypot(bias, noise) if self.is_rmse else bias + noise
 
     def bias_share(self, otherwise: float) -> float:
-        """The most of a goal that the bias may take, if the splitting is fixed."""
+        """Return the share of a goal that a fixed splitting leaves the bias, or `otherwise`."""
         return (1 - self.splitting) ** (0.5 if self.is_rmse else 1) if self.splitting else otherwise
 
     def noise(self, goal: Floats | float, bias: Floats | float) -> Floats:
-        """What a goal leaves to sampling."""
+        """Return the sampling error that a goal allows beside a bias."""
         if self.splitting:
             return np.multiply(goal, self.splitting ** (0.5 if self.is_rmse else 1))
         bias = np.minimum(bias, np.multiply(_MOST_BIAS, goal))
@@ -111,7 +111,7 @@ class Tolerance:
 
 
 def _checked(kind: str, target: Target) -> dict[str | None, float]:
-    """The tolerances by name, with None for all other quantities."""
+    """Return the tolerances by name, with the key None for all other quantities."""
     if isinstance(target, Mapping):
         return {name: number(f"{kind} of {name!r}", x, above=0) for name, x in target.items()}
     return {} if target is None else {None: number(kind, target, above=0)}

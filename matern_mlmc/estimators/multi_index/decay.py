@@ -17,7 +17,9 @@ _SCATTER = 0.1  # the variance of log2 of a ratio of variances, however many sam
 
 
 class Decay:
-    """From the moments on a downward closed set. Arrays end in an axis of quantities.
+    """The sizes and variances of all mixed differences, extrapolated from the sampled ones.
+
+    Arrays end in an axis of quantities.
 
     An index is predicted from its parents. Each direction has its own rates, and lower ones away
     from its axis, since a rough field's errors are no products over the directions.
@@ -68,7 +70,7 @@ class Decay:
             self._table[index] = self._row(index)
 
     def _slowing(self) -> Floats:
-        """The variances' rate away from the axes, as a share of that along them."""
+        """Return the variances' rate away from the axes, as a share of their rate along them."""
         seen, expected = np.zeros((2, self.beta.shape[1]))
         for index, own in self._known.items():
             for i in np.flatnonzero(np.greater(index, 1) & (np.count_nonzero(index) > 1)).tolist():
@@ -98,7 +100,7 @@ class Decay:
         return np.array([size, variance, safeguards.doubt_a_small_mean(size, predicted[0])])
 
     def at(self, indices: Collection[Index]) -> Floats:
-        """The sizes of the means, and the variances: (2, indices, quantities)."""
+        """Return the sizes of the means and the variances, as an array (2, indices, quantities)."""
         places = np.array([*indices], int).reshape(-1, len(self._top))
         nearest, on_axis = np.minimum(places, self._top), np.count_nonzero(places, axis=1) == 1
         rates = np.where(on_axis[:, None, None, None], self._rates, self._mixed_rates)
@@ -106,7 +108,7 @@ class Decay:
         return (self._table[tuple(nearest.T)][:, :2] * 2.0**-falls).swapaxes(0, 1)
 
     def outside(self, members: Collection[Index]) -> Floats:
-        """The sum of the sizes of all other indices' means, in which nothing cancels."""
+        """Return the bias of a set: the sum of the sizes of the means of all other indices."""
         places = np.indices(self._table.shape[:-2]).reshape(len(self._top), -1).T
         on_axis = np.count_nonzero(places, axis=1)[:, None, None] == 1
         tails = 1 / (1 - 2.0 ** -np.where(on_axis, self.alpha, self._mixed_rates[:, 0]))
@@ -116,7 +118,7 @@ class Decay:
         return np.maximum(whole[1:].sum(axis=0) - self.at(inner)[0].sum(axis=0), 0)
 
     def uncoupled(self, names: Sequence[str], trusted_level: int) -> Iterator[str]:
-        """Along any axis. The level counts from the origin's."""
+        """Yield a warning for each quantity whose variance does not fall along some axis."""
         origin = min(self._known)
         for i, top in enumerate(self._top.tolist()):
             line = [self._known[moved(origin, i, level)] for level in range(1, top)]
@@ -133,5 +135,5 @@ class Decay:
 
 
 def tail_factor(alpha: Floats) -> Floats:
-    """From the last difference to the sum of all later ones. A fast rate may not last."""
+    """Return the sum of all later differences over the last one, at first order at best."""
     return 1 / np.expm1(math.log(2) * np.minimum(alpha.min(axis=0), 1.0))

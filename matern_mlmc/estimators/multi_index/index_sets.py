@@ -23,18 +23,18 @@ def children(index: Index) -> list[Index]:
 
 
 def admissible(members: Collection[Index], added: Collection[Index]) -> set[Index]:
-    """The children of `added` members that could join the set next."""
+    """Return the children of the `added` members that could join the set next."""
     outside = {child for index in added for child in children(index) if child not in members}
     return {index for index in outside if all(each in members for each in parents(index))}
 
 
 def below(index: Index) -> Iterator[Index]:
-    """With itself, and each after its parents."""
+    """Yield an index and all those below it, each after its parents."""
     return itertools.product(*(range(level + 1) for level in index))
 
 
 def pilot(directions: int, reach: int) -> list[Index]:
-    """Enough to see the rates along each axis, as far as `reach` or more, and off the axes."""
+    """Return indices that show the rates off the axes, and along each up to `reach` or more."""
     origin = (0,) * directions
     indices = {*below((1,) * directions)}
     for steps in itertools.combinations_with_replacement(range(directions), _PILOT_DEGREE):
@@ -44,7 +44,7 @@ def pilot(directions: int, reach: int) -> list[Index]:
 
 
 def given(indices: object, directions: int) -> frozenset[Index]:
-    """A user's own set, checked."""
+    """Check a user's own list of indices, and return it as a set."""
     members = frozenset(
         tuple(integer("a level", level) for level in sequence("an index", index))
         for index in sequence("index_set", indices)

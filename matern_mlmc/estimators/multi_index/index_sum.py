@@ -17,7 +17,7 @@ from matern_mlmc.support.arrays import Floats
 
 
 class IndexSum(Sum):
-    """Its `members` are among the `known` indices, all of which inform the bias."""
+    """The sum over a set's `members`. All the `known` indices have samples, and inform its bias."""
 
     def __init__(
         self,
@@ -48,13 +48,13 @@ class IndexSum(Sum):
         return self._variances[term]
 
     def bias_samples(self, tolerance: Floats, members: Collection[Index] = ()) -> Targets:
-        """Those of the set's edge."""
+        """Return the samples that the indices on the set's edge need, to measure the bias."""
         inside, allowed = {*(members or self.members)}, tolerance / tail_factor(self.decay.alpha)
         edge = (index for index in sorted(inside) if not inside.issuperset(children(index)))
         return {term: self.samples_to_see(term, allowed) for term in map(self._terms.mixed, edge)}
 
     def targets(self, members: Collection[Index], goal: Floats, cost: Cost) -> Targets:
-        """The cheapest samples that reach a goal on a set. What the bias leaves goes to noise."""
+        """Return the cheapest samples that reach a goal on a set, beside that set's bias."""
         budgets = self.budgets(goal, self.decay.outside(members) * self.bias_known)
         terms = [*map(self._terms.mixed, sorted(members))]
         least = self.bias_samples(goal, members) if len(members) > 1 else {}

@@ -169,7 +169,7 @@ class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
             self._members = members
 
     def _grown(self, total: IndexSum, goal: Floats) -> tuple[set[Index], bool]:
-        """The first set whose bias fits a goal, and whether the limits stopped it short."""
+        """Return the first set whose bias fits a goal, and whether the limits stopped it short."""
         members, bias = set(self._members), total.bias
         if (bias <= BIAS_SHARE * goal).all():
             return members, False
@@ -193,7 +193,7 @@ class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
         rank: Callable[[Index], float],
         frontier: set[Index] | None = None,
     ) -> set[Index]:
-        """The indices of the next rank."""
+        """Return the indices that join the set next, which all have one rank."""
         frontier = self._frontier(members, members) if frontier is None else frontier
         if self._options.growth is Growth.ADAPTIVE:
             return {min(sorted(frontier), key=rank)}
@@ -204,7 +204,7 @@ class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
         return shell
 
     def _rank(self, total: IndexSum, goal: Floats) -> Callable[[Index], float]:
-        """The lower an index's, the sooner it joins."""
+        """Return the function that ranks indices. The lower its rank, the sooner an index joins."""
         if self._options.growth is Growth.WEIGHTED:
             return self._weights(total, goal).__matmul__
         if self._options.growth is not Growth.ADAPTIVE:

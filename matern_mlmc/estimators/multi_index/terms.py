@@ -31,7 +31,7 @@ class Terms:
 
     @property
     def cause(self) -> str:
-        """Of the limit, to follow "all the indices that"."""
+        """The limit in words, to follow "all the indices that"."""
         cause = self._limits.cause
         if cause.startswith("fits"):
             return f"fit in {self._limits.max_bytes / 1e9:.3g} GB of memory"

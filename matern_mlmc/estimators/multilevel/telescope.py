@@ -41,7 +41,7 @@ class Ladder:
 
 
 def span(term: Term) -> tuple[float, float]:
-    """A difference's coarser and finer level."""
+    """Return a correction's coarser and its finer level."""
     return term.indices[1][0], term.indices[0][0]
 
 
@@ -80,7 +80,7 @@ class Telescope(Sum):
         )
 
     def bias_at(self, level: float, *, optimistic: bool = False) -> Floats:
-        """The bias if the sum went on to `level`."""
+        """Return the bias that would be left if the sum went on to `level`."""
         if not self.trends:
             return np.zeros(len(self.names))
         rates = np.array([t.fastest_alpha for t in self.trends]) if optimistic else self.alpha
@@ -113,7 +113,7 @@ class Telescope(Sum):
         return share * seen.variance + (1 - share) * self.variance(self.terms[0])
 
     def bias_samples(self, tolerance: Floats, ladder: Ladder | None = None) -> Targets:
-        """Those of the two finest differences."""
+        """Return the samples that the two finest corrections need, to measure the bias."""
         ladder, targets = ladder or self.ladder, {}
         rates = np.minimum(self.alpha, 1.0)  # a fast one may not last
         for term in ladder.differences[-2:]:

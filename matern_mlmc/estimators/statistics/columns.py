@@ -38,7 +38,7 @@ class Derived:
         return replace(part, values=part.values[..., self._places[name]])
 
     def __call__(self, part: Part) -> Floats:
-        """The statistics' values: (samples, indices, columns)."""
+        """Return the statistics' values for a term's samples, as (samples, indices, columns)."""
         columns = (f(*(self._one(part, name) for name in of)) for of, f in self._functions)
         return np.concatenate([each.T for each in columns]).T
 
@@ -46,7 +46,7 @@ class Derived:
 def with_statistics(
     runner: Runner, terms: Sequence[Term], statistics: Mapping[str, Linearisation]
 ) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
-    """All tallies, with the columns of statistics about the sum of `terms`, and the laws."""
+    """Return the tallies with the statistics' columns added, and the laws of their quantities."""
     if not statistics:
         return runner.tallies, {}
     collected, tallies = runner.collect(), {}

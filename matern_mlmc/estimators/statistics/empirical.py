@@ -28,7 +28,7 @@ class Part:
 
     @property
     def width(self) -> float:
-        """Of the smoothed step, in normal scores. A term that is no difference takes a sharp one.
+        """The width of the smoothed step, in normal scores. It is 0 unless this is a correction.
 
         A sharp step flips in few of a fine level's samples, and then by a whole 1. Smoothing moves
         the difference's mean by a share of samples^(−2/3), which falls faster than its noise.
@@ -37,13 +37,13 @@ class Part:
 
 
 class Empirical:
-    """The first of the `parts` is the one that is no difference."""
+    """A quantity's distribution. Its first part is a level's values, and the rest corrections."""
 
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts = parts
 
     def expectation(self, function: Callable[[Part], Floats]) -> Floats:
-        """Of a function to (samples, indices, columns)."""
+        """Return the mean of a function, which maps a part to (samples, indices, columns)."""
         sums = (np.einsum("sic,i->cs", function(x), x.signs) * x.weights for x in self.parts)
         return np.sum([each.sum(axis=1) for each in sums], axis=0)
 
@@ -72,12 +72,12 @@ class Empirical:
         return float(np.mean(np.diff(self._sorted) == 0))
 
     def _scores(self, values: ArrayLike) -> Floats:
-        """On this scale the law is nearly normal, however skewed it is."""
+        """Map values to a scale on which the law is nearly normal, however skewed it is."""
         assert self._knots is not None
         return _extended(values, self._knots, _KNOTS)
 
     def below(self, part: Part, thresholds: ArrayLike) -> Floats:
-        """Whether each value is at or below each threshold: (samples, indices, thresholds)."""
+        """Return whether values are at or below thresholds: (samples, indices, thresholds)."""
         values = np.ascontiguousarray(part.values.T)  # so that the inner loops are long
         if not part.width or self._knots is None:
             return np.greater_equal.outer(thresholds, values).astype(float).T
@@ -103,7 +103,7 @@ class Empirical:
         return places, np.sort(raw).clip(0, 1)
 
     def _contribution(self, part: Part, places: Floats) -> Floats:
-        """To the distribution function, at a cost that is not the samples' times the places'."""
+        """Return a part's share of the distribution function at the places, binned for speed."""
         weights = np.outer(np.broadcast_to(part.weights, len(part.values)), part.signs).ravel()
         values = part.values.ravel()
         if not part.width or self._knots is None:
@@ -141,7 +141,7 @@ class Empirical:
 
 
 def _atoms(part: Part) -> Floats:
-    """The commonest of the values that several samples have on the term's finest level."""
+    """Return the commonest of the values that several samples share on a term's finest level."""
     values, counts = np.unique(part.values[:, 0], return_counts=True)
     commonest = np.argsort(-counts)[: len(_GRID)]
     return values[commonest[counts[commonest] > 1]]

@@ -43,7 +43,7 @@ class Unbiased(IndexEstimator[RoundsSum, Law]):
         self._next_law = functools.lru_cache(1)(lambda total: self._law(total.decay, total.allowed))
 
     def _cheapest(self) -> dict[Index, float]:
-        """The indices that may be drawn, and the work that each adds to a sample."""
+        """Return the indices that may be drawn, with the work that each adds to a sample."""
 
         def work(index: Index) -> float:
             term = self.terms.mixed(index)
@@ -109,7 +109,7 @@ class Unbiased(IndexEstimator[RoundsSum, Law]):
         self._rounds.add(law, [self._rounds.corners(*x, self._unused) for x in counts.items()])
 
     def _needed(self, total: RoundsSum, goal: Floats) -> float:
-        """More samples, if they are like those so far."""
+        """Return the number of further samples that a goal needs, if they are like those so far."""
         excess = (total.standard_error**2 / total.budgets(goal, total.bias)).max()
         return self._rounds.samples * (float(excess) - 1)
 

@@ -40,7 +40,7 @@ class Law:
 
     @classmethod
     def near(cls, wanted: Mapping[Index, float], works: Floats) -> "Law":
-        """A law whose tails are in proportion to these, or larger where no law has them."""
+        """Return a law whose tails are in proportion to these, or larger where no law has them."""
         floors = (max(wanted.values()) or 1.0) * (works[0] / works) ** _STEEPEST
         least = dict(zip(wanted, floors.tolist(), strict=True))
         steps = [*itertools.product((0, 1), repeat=len(min(wanted)))][1:]
@@ -55,7 +55,7 @@ class Law:
         return cls(*({i: x / whole for i, x in each.items()} for each in (masses, tails)))
 
     def draw(self, samples: int, generator: np.random.Generator) -> dict[Index, int]:
-        """How often each index comes up. The rarest go first, where their digits are kept."""
+        """Draw how often each index comes up. The rarest go first, so that rounding spares them."""
         indices = sorted(self.masses, key=self.masses.__getitem__)
         counts = generator.multinomial(samples, [self.masses[i] for i in indices]).tolist()
         return {index: count for index, count in zip(indices, counts, strict=True) if count}
@@ -73,7 +73,7 @@ class Rounds:
     """
 
     def __init__(self, terms: Terms, recycle: bool, *, keep: bool = False) -> None:
-        """It must `keep` the values to give statistics."""
+        """With `keep`, all values are kept, as statistics need."""
         self.terms, self._recycle = terms, recycle
         self.term = terms.box if recycle else terms.mixed
         self.known: dict[Index, Moments] = {}
@@ -94,7 +94,7 @@ class Rounds:
         return np.sqrt(sum(each.count * each.variance for each in self._rounds)) / self.samples
 
     def corners(self, top: Index, count: int, unused: Collected) -> CornerValues:
-        """Of all the differences up to an index, for the next `count` samples that drew it."""
+        """Return the values of all differences up to `top`, for the next samples that drew it."""
         if not self._recycle:
             return {index: unused.take(self.term(index), count) for index in below(top)}
         values = unused.take(term := self.term(top), count)
@@ -102,7 +102,7 @@ class Rounds:
         return {i: values[:, [places[x] for x in self.terms.mixed(i).indices]] for i in below(top)}
 
     def add(self, law: Law | None, groups: list[CornerValues]) -> None:
-        """A round. Without a law, its samples inform the trends and not the estimate."""
+        """Add a round. Without a law, its samples inform the rates and not the estimate."""
         if self._history is not None:
             self._history.append((law, groups))
         samples, by_index = [], defaultdict(list)
@@ -126,7 +126,7 @@ class Rounds:
     def with_statistics(
         self, statistics: Mapping[str, Linearisation], names: Sequence[str]
     ) -> tuple["Rounds", dict[str, Empirical]]:
-        """The same rounds with their columns, and the quantities' laws."""
+        """Return the same rounds with the statistics' columns added, and the quantities' laws."""
         if not (statistics and self._history):
             return self, {}
         pieces = defaultdict(list)
@@ -186,7 +186,7 @@ class RoundsSum(Sum):
         return np.full_like(self.mean, math.inf)
 
     def moments(self, term: Term) -> Moments:
-        """Of the difference, but with the samples that count and their part of the estimate."""
+        """Return a difference's moments, with its part of the estimate as their mean."""
         known = self._rounds.known[self._indices[term]]
         count, total = self._rounds.drawn[self._indices[term]]
         sums = known.sums * max(count - 1, 1) / max(known.count - 1, 1)
@@ -196,7 +196,7 @@ class RoundsSum(Sum):
         return self._rounds.known[self._indices[term]].variance
 
     def effort(self, term: Term) -> tuple[float, float]:
-        """Of the samples that were run for this index, shared among all that reached it."""
+        """Return the seconds spent on this index, and its work for each sample that reached it."""
         own = self._rounds.term(self._indices[term])
         if not (tally := self.runner.tallies.get(own)):
             return 0.0, 0.0
