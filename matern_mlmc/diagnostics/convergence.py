@@ -21,7 +21,7 @@ from matern_mlmc.sampling.diagonal import Diagonal
 from matern_mlmc.sampling.function import LevelFunction, as_model
 from matern_mlmc.sampling.model import Index, Model
 
-_FITTED = 3  # the finest differences
+_FITTED = 3  # rates are fitted to this many of the finest corrections
 _DEFAULT_BLOCKS = 64  # by default a level gets the work of this many blocks at most
 
 
@@ -106,7 +106,7 @@ def _check(runner: Runner, summed: Sequence[Term], samples: int | None) -> Check
 def _line(
     runner: Runner, step: Index, max_level: int | None, max_memory: float | None
 ) -> list[Term]:
-    """The terms of the indices that are multiples of a step."""
+    """Return the terms to sample along the indices 0, step, 2 × step, and so on."""
     options = {"max_level": 4 if max_level is None else max_level, "max_memory": max_memory}
     limits = Limits.of(Diagonal(runner.model).hints, options)
     if max_level is not None and limits.max_level < max_level:
@@ -120,7 +120,7 @@ def _line(
 
 
 def _rate(values: np.ndarray, errors: np.ndarray) -> float:
-    """The rate of decay of the finest differences, each weighted by how well it is known."""
+    """Return the decay rate of the finest corrections, each weighted by its precision."""
     values, errors = values[1:][-_FITTED:], errors[1:][-_FITTED:]
     if np.count_nonzero(values) < 2:
         return math.nan
@@ -132,7 +132,7 @@ def _quantity(tallies: Sequence[Tally], q: int) -> QuantityCheck:
     for level, tally in enumerate(tallies):
         total, value, telescoping = tally.total, tally.value(0), math.nan
         if level:
-            # Croci, Giles, Rognes and Farrell, (5.8). Rounding is all the noise a constant has.
+            # Croci, Giles, Rognes and Farrell, (5.8). A constant's only noise is rounding.
             before = tallies[level - 1].value(0)
             noise = sum(each.standard_error[q] for each in (total, value, before))
             noise = max(noise, 1e-9 * abs(value.mean[q]), 1e-300)

@@ -1,4 +1,4 @@
-"""What a tolerance will take, from a short pilot run."""
+"""Forecasts the levels, time and memory that a tolerance needs, from a short pilot run."""
 
 import math
 from typing import Any
@@ -29,10 +29,11 @@ from matern_mlmc.sampling.function import LevelFunction
 from matern_mlmc.sampling.model import Model
 from matern_mlmc.sampling.schemes import Independent
 
-_PILOT_SECONDS = 0.3  # of each term, which shows its rate in blocks of full size
+_PILOT_SECONDS = 0.3  # each term is sampled this long, to time it in blocks of full size
 _MOST_DOUBLINGS = 16
 _SLACK = 1.25  # a run overshoots by whole blocks, and not all are as fast as the pilot's fastest
-_PILOT_SHARE, _LONGEST_LOOK = 0.2, 5.0  # of the run's time and in seconds, for one more level
+# One more pilot level may take at most this share of the run's time, and this many seconds.
+_PILOT_SHARE, _LONGEST_LOOK = 0.2, 5.0
 
 
 def plan(
@@ -110,7 +111,7 @@ class _Pilot(Continuation):
         return self.fit()
 
     def _look_further(self, total: Telescope) -> bool:
-        """Add the run's next level if that costs little, since coarse rates may not last."""
+        """Add the next level to the pilot if it is cheap, as finer levels' rates may differ."""
         runner, now, (final, samples) = self.runner, self.ladder, self.final_plan(total)
         finer = [level for level in final.levels if level > now.finest]
         if not finer:

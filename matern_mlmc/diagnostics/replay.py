@@ -73,7 +73,7 @@ def _index(given: object) -> Index:
 
 
 class _Row(Draws):
-    """One sample's draws out of a block's."""
+    """The draws of one sample, taken from those of its block."""
 
     samples = 1
 

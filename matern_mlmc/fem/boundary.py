@@ -20,7 +20,7 @@ from matern_mlmc.support.arrays import Ints
 
 
 class Boundary:
-    """The conditions on one level, for the solution `u`."""
+    """Applies the boundary conditions to the solution `u` on one level."""
 
     def __init__(self, level: Discretisation, conditions: Conditions, u: fem.Function) -> None:
         self._level, mesh = level, level.source
@@ -63,7 +63,7 @@ class Boundary:
         _require_a_head_on_each_part(mesh, np.concatenate([self._fixed, *anchors]))
 
     def terms(self, v: ufl.Argument) -> list[ufl.Form]:
-        """What the Neumann and Robin conditions add to the residual."""
+        """Return the terms that the Neumann and Robin conditions add to the residual."""
         return [out * v * self._level.facet_measure(facets) for _, facets, out in self._outflows]
 
     def _coefficient(self, datum: Datum, facets: Ints) -> fem.Function:

@@ -1,4 +1,4 @@
-"""One level in DOLFINx, and the numbering between it and our meshes."""
+"""One level's mesh and spaces in DOLFINx, and the maps from our numbering to DOLFINx's."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -42,7 +42,7 @@ class Discretisation:
         self.domain = Domain(self.source)
         self.mesh, self.degree = self.domain.mesh, self.basis.degree
         self.space, self.dofs = self.domain.matching(self.degree, self.basis.cell_dofs)
-        # Beside linear elements, one value at each centroid is as accurate as they are.
+        # With linear elements, one value of Z at each centroid loses no order of accuracy.
         self.field = fem.Function(self.broken(self.degree if self.degree > 1 else 0), name="Z")
         self.other_fields = {name: fem.Function(self.field.function_space) for name in field_names}
         self.fixed_facets: dict[fem.DirichletBC, Ints] = {}
@@ -53,7 +53,7 @@ class Discretisation:
         return self.source.outline if boundary is None else self.source.boundary(boundary)
 
     def in_dolfinx(self, cells: Ints, sides: Ints) -> tuple[Ints, Ints]:
-        """DOLFINx's numbers of some of our cells, and of one facet within each."""
+        """Return DOLFINx's numbers of some of our cells, and of one local facet of each."""
         # An interval's facets are numbered as its vertices, and not as those opposite.
         return self.domain.cell_numbers[cells], 1 - sides if self.source.dimension == 1 else sides
 
@@ -70,13 +70,13 @@ class Discretisation:
         return self.cell_facets[self.in_dolfinx(*self.source.facet_cells(facets))]
 
     def facet_dofs(self, facets: Ints) -> Ints:
-        """The unknowns of `space` on each of these facets, which are given by their nodes."""
+        """Return the unknowns of `space` on each of these facets, given by their nodes."""
         cells, sides = self.source.facet_cells(facets)
         on_side = np.array([np.flatnonzero(np.abs(x) < 1e-12) for x in self.basis.nodes.T])
         return self.dofs[self.basis.cell_dofs[cells[:, None], on_side[sides]]]
 
     def facet_measure(self, facets: Ints) -> ufl.Measure:
-        """For integrands that are the same on both sides of a facet."""
+        """Return a measure on these facets, for integrands that are equal on both sides."""
         return self.side_measure(*self.source.facet_cells(facets))
 
     def side_measure(self, cells: Ints, sides: Ints) -> ufl.Measure:
@@ -88,13 +88,13 @@ class Discretisation:
         return ufl.Measure(kind, self.mesh, len(known), subdomain_data=known)
 
     def broken(self, degree: int) -> fem.FunctionSpace:
-        """Discontinuous elements with their nodes inside the cells, where data is unambiguous."""
+        """Return a discontinuous space with nodes inside the cells, where data is unambiguous."""
         cell, variant = CELL_TYPES[self.source.dimension], basix.LagrangeVariant.gl_centroid
         element = basix.ufl.element("Lagrange", cell, degree, variant, discontinuous=True)
         return fem.functionspace(self.mesh, element)
 
     def vertices(self, u: fem.Function) -> Ints | None:
-        """The unknown of u at each of our points, if it lies in `space`."""
+        """Return the unknown of u at each mesh vertex, or None if u is not in `space`."""
         if u.ufl_element() != self.space.ufl_element():
             return None
         cells, unknowns = self.source.cells, np.empty(len(self.source.points), np.int32)

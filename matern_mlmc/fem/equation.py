@@ -67,7 +67,7 @@ class Equation:
 
 @dataclass(frozen=True, eq=False)
 class Discrete:
-    """Find u such that F(u) = load on the free unknowns, with the boundary values of `start`."""
+    """The discrete problem is F(u) = load on the free unknowns, with `start`'s boundary values."""
 
     residual: ufl.Form
     solution: fem.Function
@@ -83,7 +83,7 @@ class Discrete:
         return not {*self.fields}.isdisjoint(extract_coefficients(form))
 
     def set_field(self, values: Floats) -> None:
-        """Fill the fields with one sample, in which their values follow one another."""
+        """Fill the fields from one sample's `values`, which hold one field after another."""
         for array, part in zip(
             self._field_arrays, values.reshape(len(self.fields), -1), strict=True
         ):
@@ -103,7 +103,7 @@ class Discrete:
         return [array for array, _ in self.draw(RandomDraws(2))]
 
     def draw(self, draws: Draws) -> list[tuple[Floats, Floats]]:
-        """Each random coefficient's own array, and its values for each sample."""
+        """Return each random coefficient's storage array, paired with its value in each sample."""
         if self.random is None:
             return []
         if not isinstance(given := self.random(draws), Mapping):
@@ -164,7 +164,7 @@ def _residual(form: object, u: fem.Function) -> ufl.Form:
 
 
 def with_quadrature(form: ufl.Form, level: Discretisation) -> ufl.Form:
-    """Fix the quadrature of the integrals with the field, so that both paths use the same."""
+    """Return the form with a fixed quadrature where it has the field, so both paths agree."""
     for integral in form.integrals():
         name = level.branching.get((integral.integral_type(), integral.subdomain_id()))
         if name is not None and extract_type(integral, FacetNormal):
@@ -190,10 +190,10 @@ def with_quadrature(form: ufl.Form, level: Discretisation) -> ufl.Form:
 
 
 def _starting_point(u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> tuple[Floats, Ints]:
-    """A first guess that has the boundary values, and the unknowns that these leave free.
+    """Return a first guess that has the Dirichlet values, and the unknowns that are free.
 
-    Unless u holds a guess, a scalar's is the mean boundary value. An iterative solver's tolerance
-    is then relative to what varies, and not to a large constant such as the datum of the heads.
+    Unless u holds a guess, a scalar u starts at the mean boundary value. An iterative solver's
+    tolerance is then relative to what varies, not to a large constant such as the heads' datum.
     """
     values = np.full(len(u.x.array), np.nan)
     for bc in bcs:
@@ -206,7 +206,10 @@ def _starting_point(u: fem.Function, bcs: Sequence[fem.DirichletBC]) -> tuple[Fl
 
 
 def _require_space(bc: fem.DirichletBC, space: fem.FunctionSpace) -> None:
-    """A condition sets unknowns by their numbers, which mean something else in another space."""
+    """Refuse a Dirichlet condition that is on another space than the solution.
+
+    A condition sets unknowns by their numbers, which mean something else in another space.
+    """
     if not isinstance(bc, fem.DirichletBC):
         raise InputError(f"each of bcs must be a Dirichlet condition, not {bc!r}")
     theirs = getattr(bc.function_space, "_cpp_object", bc.function_space)

@@ -163,7 +163,7 @@ class MeshEquations:
         return cache.digest(self.field.fingerprint(*index), *mesh.arrays().values(), *axes)
 
     def _key(self, level: int) -> str | None:
-        """Return a hash of all that a level's batched path depends on, where that can be told."""
+        """Return a hash of the inputs of a level's batched path, or None if it cannot be cached."""
         if not self._statement.is_plain or self._solver == "petsc":
             return None
         mesh, degree = self.mesh((level,)).to_entry(), self._resolutions.degree(level)

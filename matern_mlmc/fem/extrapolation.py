@@ -12,29 +12,31 @@ _BYTES_A_CELL = {1: 2000, 2: 2600, 3: 3500}
 _BYTES_AT_REST = 4e8
 _CELLS_IN_CACHE = {1: 1e6, 2: 4000, 3: 2000}
 _SLOWEST = 10.0
-_PLAIN_OVERHEAD = 300  # of a solve on the plain path, in cells
+_PLAIN_OVERHEAD = 300  # the fixed cost of a solve on the plain path, in cells
 
 
 class Extrapolation:
-    """Forecasts from level 0 alone, so that its answers never change during a run."""
+    """Forecasts cost and convergence from level 0 alone, so forecasts never change in a run."""
 
     def __init__(self, resolutions: Resolutions, field: Field, *, batched: bool) -> None:
         self._batched, self._resolutions, self._burden = batched, resolutions, field.burden
         self._meshes, self._dimension = resolutions.meshes, resolutions.meshes.dimension
         self._covariances = [each.field for each in field.random_samplers]
         for sampler in field.samplers:
-            sampler.burden(
-                0
-            )  # which pads level 0, so that a trial with no variance finds any fault
+            # This pads level 0, so that even a trial with no variance finds faults in the padding.
+            sampler.burden(0)
 
     def _cells(self, level: int, power: float, field: float) -> float:
-        """With the field's share, and each weighted by a power of its unknowns."""
+        """Return a level's cells plus the sampler's, weighted by a power of a cell's unknowns."""
         unknowns = math.comb(self._resolutions.degree(level) + self._dimension, self._dimension)
         cells = self._resolutions.expected_cells(level) + field
         return cells * (unknowns / (self._dimension + 1)) ** power
 
     def work(self, levels: Sequence[int]) -> float:
-        """In cells of a coarse mesh. A cell costs more as factors fill in, up to multigrid's."""
+        """Return the work of one sample on these levels, in units of a coarse mesh's cell.
+
+        A cell costs more as the factorisation fills in, up to what it costs with multigrid.
+        """
         cells = sum(self._cells(level, 2.5, self._burden(level)[0]) for level in levels)
         fill = min(math.sqrt(cells / _CELLS_IN_CACHE[self._dimension]), _SLOWEST)
         if self._batched:
@@ -46,7 +48,7 @@ class Extrapolation:
         return _BYTES_AT_REST + _BYTES_A_CELL[self._dimension] * cells
 
     def order(self) -> float | None:
-        """The fastest that the bias can fall, as a power of 2 a level.
+        """Return the highest rate α at which the bias can fall, as 2^(−α level).
 
         A field of smoothness ν allows h^(ν + 1), elements of degree p allow h^2p, and straight
         cells on a curved boundary allow h².
@@ -61,10 +63,10 @@ class Extrapolation:
         return order
 
     def trusted_level(self) -> int:
-        """The first level whose coarse partner has two nodes across the field's shortest range.
+        """Return the first level whose next coarser level has two nodes across the shortest range.
 
-        On coarser ones most of the field's variance is missing, and they agree with each other
-        only in that.
+        Coarser levels miss most of the field's variance, so their agreement with each other is no
+        sign of convergence.
         """
         resolutions, meshes = self._resolutions, self._meshes
         if not self._covariances:

@@ -40,7 +40,7 @@ def flux_through(boundary: str | int, level: Discretisation, problem: Discrete) 
 
 
 def require_outward_sign(problem: Discrete) -> None:
-    """Wells and fluxes would change sign in a form whose conduction term is negative."""
+    """Refuse a form whose conduction term is negative, as wells and fluxes would change sign."""
     u = problem.solution
     wiggle = fem.Function(u.function_space)
     wiggle.x.array[:] = np.sin(1e3 * np.arange(len(problem.start)) ** 2)
@@ -54,7 +54,10 @@ def require_outward_sign(problem: Discrete) -> None:
 
 
 def _fixed_facets(level: Discretisation, problem: Discrete) -> Ints:
-    """A condition that DOLFINx made fixes each facet on which it sets all the unknowns."""
+    """Return the facets that have a Dirichlet condition.
+
+    A condition made directly in DOLFINx fixes each facet on which it sets all the unknowns.
+    """
     mesh = level.source
     found = [np.empty((0, mesh.dimension), int)]
     for condition in problem.bcs:
@@ -82,7 +85,7 @@ def _prescribed(
     for integral in problem.residual.integrals_by_type("exterior_facet"):
         label, data, pairs = integral.subdomain_id(), integral.subdomain_data(), outline
         if isinstance(data, list) and isinstance(label, int):
-            pairs = dict(data)[label].reshape(-1, 2)  # of a cell, and a facet's place in it
+            pairs = dict(data)[label].reshape(-1, 2)  # rows of (cell, local facet)
         elif data is not None and isinstance(label, int):
             pairs = outline[np.isin(numbers[*outline.T], data.find(label))]
         seen.append(numbers[*pairs.T])

@@ -1,4 +1,4 @@
-"""One level of a hierarchy, as an equation is written on it."""
+"""The `Level` on which a user writes an equation."""
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -133,9 +133,9 @@ class Level:
         return fem.dirichletbc(value, both, space)
 
     def _on_boundary(self, value: object, space: fem.FunctionSpace, facets: Ints) -> fem.Function:
-        """A function that has these values, one for each component, on these facets."""
+        """Return a function with these values, one for each component, on these facets."""
         function = fem.Function(space)
-        if isinstance(value, int | float) and value == 0:  # which any elements have
+        if isinstance(value, int | float) and value == 0:  # every kind of element can represent 0
             return function
         components = [*_scalar_parts(space)]
         values: list[Any] = [value] * len(components)
@@ -168,6 +168,6 @@ def _scalar_parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:
 
 
 def _component(function: Callable[[Floats], Any], place: int, points: Floats) -> Floats:
-    """A function of position may give one value for all components, or a row for each."""
+    """Return one component of a function that gives a row for each, or one value for all."""
     values = np.asarray(function(points), float)
     return values[place] if values.ndim == 2 else values

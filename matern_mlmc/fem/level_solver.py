@@ -1,4 +1,4 @@
-"""One level's samples: solved on its path, and again by a robust solver where that fails."""
+"""Solves one level's samples on its solver path, and retries failures with a robust solver."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -16,10 +16,10 @@ from matern_mlmc.support.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class LevelSolver:
-    """All that setting a level up leaves. On the batched path it holds none of DOLFINx's memory.
+    """Solves samples on one level. On the batched path it holds none of DOLFINx's memory.
 
     Attributes:
-        unknowns: the number of them that no Dirichlet condition fixes.
+        unknowns: the number of unknowns that no Dirichlet condition fixes.
         points: the places at which the equation needs Z.
         typical: the mean of Z there.
         near_wells: a quantity's name, a well's place and their distance, for each such pair.

@@ -29,7 +29,7 @@ class ModelOptions(FieldOptions, total=False):
 
 
 class MeshModel(BuiltModel):
-    """What `Diffusion` and `FormModel` have in common."""
+    """The base class of `Diffusion` and `FormModel`."""
 
     directions = 1
 
@@ -46,7 +46,10 @@ def mesh_model(
     statement: Statement,
     options: Mapping[str, Any],
 ) -> FieldModel:
-    """Build a model's engine. Each covariance gives a field, and `check` precedes new levels."""
+    """Build a model's engine, with one field for each covariance.
+
+    `check` is called before new levels are set up.
+    """
     solver = options.get("solver")
     solver = None if solver is None else choice("solver", solver, SOLVERS)
     resolutions = resolutions_of(meshes, options)
@@ -67,7 +70,7 @@ def mesh_model(
 
 
 def _reference(dimension: int, matrices: Sequence[sp.csr_array]) -> Sequence[Solve]:
-    """On the plain path, PETSc solves the field's equations too."""
+    """Return PETSc solvers for the field's SPDE matrices, as the plain path uses."""
     from matern_mlmc.assembly.petsc_solvers import for_definite
     from matern_mlmc.fields.spde.reference import ReferenceSolver
 

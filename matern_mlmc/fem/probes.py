@@ -22,7 +22,7 @@ from matern_mlmc.support.arrays import Floats
 
 
 class MeshProbes:
-    """The `Probes` of one level. Each states a functional, which the solver path reads its way."""
+    """The `Probes` of one level. Each states a functional for the solver path to evaluate."""
 
     def __init__(
         self, level: Discretisation, problem: Discrete, read: Callable[[Functional], Reading]

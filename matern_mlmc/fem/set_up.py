@@ -55,7 +55,7 @@ def set_up_level(
 def _first_suitable(
     makers: Sequence[PathMaker], problem: Discrete, typical: Floats
 ) -> tuple[Prepared, str | None]:
-    """The second result is the reason why the path before it was unsuitable."""
+    """Return the first path that suits the equation, and why the one before it did not."""
     reason = None
     for make in makers:
         try:

@@ -14,7 +14,7 @@ _TIE = 0.01  # components of a normal that are this alike count as equal, on eve
 
 
 def cells_in(mesh: Mesh, facets: Ints, cells: Ints) -> tuple[Ints, Ints]:
-    """For each facet, the one of `cells` that has it, and which of its facets that is."""
+    """Return, for each facet, the one of `cells` that has it and its local number in that cell."""
     part = Mesh(mesh.points, mesh.cells[cells])
     for facet in facets[~among(facets, part.outline)][:1]:
         place = mesh.where(mesh.points[facet].mean(axis=0))
@@ -24,7 +24,7 @@ def cells_in(mesh: Mesh, facets: Ints, cells: Ints) -> tuple[Ints, Ints]:
 
 
 def cells_behind(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints, bool]:
-    """For each facet a cell, which of its facets that is, and whether that choice is ambiguous.
+    """Return a cell behind each facet, the facet's local number, and whether sides are ambiguous.
 
     The cells' outward normals agree along each piece of the boundary. They point out of the domain
     where a piece lies partly on the outline, and else out of a closed piece. Across an open one
@@ -51,14 +51,14 @@ def cells_behind(mesh: Mesh, facets: Ints) -> tuple[Ints, Ints, bool]:
 
 
 def _normals(points: Floats, facets: Ints) -> Floats:
-    """By the order of each facet's nodes, and in proportion to its area."""
+    """Return each facet's normal, oriented by its nodes' order and proportional to its area."""
     edges = points[facets[:, 1:]] - points[facets[:, :1]]
     minors = [np.linalg.det(np.delete(edges, axis, axis=2)) for axis in range(points.shape[1])]
     return np.column_stack(minors) * (-1) ** np.arange(points.shape[1])
 
 
 def _orientations(points: Floats, facets: Ints, required: Floats) -> tuple[Floats, bool]:
-    """The sign that each facet's normal takes, and whether they branch.
+    """Return the signs that orient the facets' normals alike, and whether the boundary branches.
 
     Each facet's nodes are in ascending order. `required` is its sign, or 0 if either will do.
     """

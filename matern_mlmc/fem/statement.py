@@ -14,11 +14,11 @@ class Statement:
     """How an equation is stated on each level, and what is known of it beforehand.
 
     Attributes:
-        data: all that it is made from, for the description that a store keeps.
+        data: the equation's inputs, for the description that a store keeps.
         is_plain: whether the data and the field are free of the user's code, so that the disk cache
-            can know a level by them.
+            can identify a level by them.
         is_definite: whether it is known to be linear, symmetric and positive definite.
-        field_names: those of its fields beyond the first.
+        field_names: the names of the random fields other than Z.
     """
 
     equation: Callable[["Discretisation"], "Equation"]

@@ -62,7 +62,7 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {  # with their numbers 
 
 @dataclass(frozen=True)
 class Expression:
-    """A function of x, y and z. Making one checks the text."""
+    """A function of x, y and z, given as text that is checked on construction."""
 
     text: str
 
@@ -70,7 +70,7 @@ class Expression:
         self(np.zeros((3, 0)))
 
     def __call__(self, coordinates: Floats, axes: str = "xyz") -> Floats:
-        """The values at points given as (dimension, points), with a row for each of the `axes`."""
+        """Return the values at points (dimension, points), whose rows are named by `axes`."""
         names = dict(zip(axes, coordinates, strict=False)) | _CONSTANTS
         with np.errstate(all="ignore"):  # the caller reports where a value is not finite
             return _evaluate(self._parse(), names, 0) + np.zeros(coordinates.shape[1])

@@ -19,7 +19,7 @@ type Key = str | int
 
 @dataclass(frozen=True)
 class Conditions:
-    """Checked data by boundary. The key None is all of the outline that has no other condition."""
+    """Validated conditions by boundary. The key None is the outline with no other condition."""
 
     heads: dict[Key | None, Datum]
     inflows: dict[Key, Datum]
@@ -52,7 +52,7 @@ class Conditions:
 
 @dataclass(frozen=True)
 class Flow:
-    """The arguments that `Diffusion` describes."""
+    """A flow problem's conditions, sources and quantities, as documented in `Diffusion`."""
 
     quantities: Mapping[str, Quantity]
     dirichlet: ByPosition | Mapping[Key, ByPosition] | None
@@ -73,7 +73,7 @@ class Flow:
         return Conditions.of(self.dirichlet, self.neumann, self.robin)
 
     def data(self) -> dict[str, object]:
-        """For a store's description."""
+        """Return the inputs by which a store recognises this problem."""
         sides = {"dirichlet": self.dirichlet, "neumann": self.neumann, "robin": self.robin}
         return {**sides, "source": self.source, "wells": self.wells, "quantity": self.quantities}
 

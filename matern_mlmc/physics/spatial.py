@@ -24,7 +24,7 @@ ELSEWHERE = "*"
 
 @dataclass(frozen=True)
 class Datum:
-    """A checked value, with its name for messages and the range that it must lie in."""
+    """A validated input that may vary in space, with its name for messages and allowed range."""
 
     name: str
     value: ByRegion
@@ -62,7 +62,7 @@ class Datum:
         ]
 
     def at(self, points: Floats, frame: Frame | None = None) -> Floats:
-        """The values at a mesh's points (..., dimension), of a datum that is not by region."""
+        """Return the values at points (..., dimension). The datum must not be given by region."""
         if isinstance(self.value, Mapping):
             raise InputError(f"{self.name} must be a number or an expression, not a table")
         if not callable(self.value):
@@ -83,7 +83,10 @@ class Datum:
         return values.reshape(points.shape[:-1])
 
     def in_cells(self, mesh: DomainMesh, points: Floats, default: float | None = None) -> Floats:
-        """The values at points (cells, count, dimension). A region within another overrides it."""
+        """Return the values at points (cells, count, dimension).
+
+        Where one region lies within another, the inner region's value applies.
+        """
         if not isinstance(self.value, Mapping):
             return self.at(points, mesh.frame)
         parts = self._parts()

@@ -12,7 +12,7 @@ from matern_mlmc.support.text import figure, index_text, printable, table
 
 @dataclass(frozen=True)
 class LevelStatistics:
-    """One quantity on one level. On level 0 the difference is the value itself."""
+    """The statistics of one quantity on one level. On level 0 the difference is the value."""
 
     mean: float  # of the difference from the level before
     variance: float

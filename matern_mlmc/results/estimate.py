@@ -66,7 +66,7 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Curve:
-    """The distribution function of the quantity `of`, which never falls, at ascending values."""
+    """The non-decreasing distribution function of the quantity `of`, at ascending `values`."""
 
     of: str
     values: tuple[float, ...]
@@ -75,5 +75,5 @@ class Curve:
     tolerance: float
 
     def __call__(self, value: ArrayLike) -> Floats:
-        """The probability of at most this value."""
+        """Return the probability that the quantity is at most this value."""
         return np.interp(np.asarray(value, float), self.values, self.probabilities, left=0, right=1)

@@ -1,4 +1,4 @@
-"""What an estimator returns, and what it reports on the way."""
+"""The `Result` that an estimator returns, and the `Progress` that it reports while running."""
 
 import dataclasses
 import html
@@ -38,7 +38,7 @@ type HeaderAndRows = tuple[list[str], list[list[str]]]
 
 @dataclass(frozen=True)
 class LevelResult:
-    """One term of the sum: a level's value, or its difference from the level before."""
+    """One term of the estimate: a level's value, or its correction to the level before."""
 
     index: Index
     is_difference: bool

@@ -42,7 +42,7 @@ _LINEAR += (c.Conj, c.Real, c.Variable)  # type: ignore[assignment]
 
 
 def degree_in(form: ufl.Form, functions: Collection[Any]) -> float:
-    """The form's polynomial degree in these coefficients together; infinite if it has none."""
+    """Return the form's joint polynomial degree in these coefficients, or inf if it has none."""
     degrees: dict[Any, float] = {}
     integrands = [each.integrand() for each in expand_derivatives(form).integrals()]
     for node in (node for each in integrands for node in unique_post_traversal(each)):

@@ -1,6 +1,6 @@
 """The batched path: the equation's system is formed and solved for eight samples at once.
 
-As a rule it is only arrays, which the cache can keep. `batching` derives them from the forms.
+The path usually holds only arrays, which the cache can keep. `batching` derives them from forms.
 """
 
 import functools
@@ -84,7 +84,7 @@ class BatchedPath:
     failure = ""  # it cannot say why a solve failed
 
     def draw(self, draws: Draws) -> list[Floats]:
-        """An equation with random coefficients of its own takes the plain path."""
+        """Return no draws, since an equation with its own randomness takes the plain path."""
         return []
 
     def solve(self, fields: Floats, samples: int, own: Sequence[Floats] = ()) -> BatchedSolutions:

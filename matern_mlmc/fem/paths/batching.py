@@ -64,7 +64,10 @@ def batched_path(problem: Discrete, typical: Floats, *, definite: bool) -> Prepa
 
 
 def _reading(problem: Discrete, system: LinearSystem, functional: Functional) -> Reading:
-    """DOLFINx assembles a form that has the field in it, or that is more than quadratic in u."""
+    """Return the batched path's reading of a functional.
+
+    A form that contains the field, or is more than quadratic in u, is assembled by DOLFINx.
+    """
     form = functional.form
     if form is None or (not problem.has_field(form) and degree_in(form, [problem.solution]) <= 2):
         return _quadratic(functional, problem, system)

@@ -12,7 +12,7 @@ def makers(solver: str | None, *, definite: bool, tested: bool) -> list[PathMake
 
     Args:
         definite: whether the equation is known to be linear, symmetric and positive definite.
-        tested: whether the batched path has found so on a coarser level.
+        tested: whether the batched path has verified that on a coarser level.
     """
     from matern_mlmc.fem.paths.batching import batched_path
     from matern_mlmc.fem.paths.plain import plain_path

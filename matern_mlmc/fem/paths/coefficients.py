@@ -44,7 +44,7 @@ class Coefficients:
         return parts[0] if len(parts) == 1 else np.concatenate([batch[:, :0], *parts], axis=1)
 
     def pull_back(self, batch: Floats, gradient: Floats) -> Floats:
-        """Turn a gradient in k into one in Z, for one pack. It need be only roughly right."""
+        """Convert one pack's gradient in k to a gradient in Z. An approximation is enough."""
         fields, totals = self._fields(batch), []
         for place, field in enumerate(fields):
             up, down = ([*fields[:place], field + x, *fields[place + 1 :]] for x in (0.01, -0.01))

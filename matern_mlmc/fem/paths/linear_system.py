@@ -26,7 +26,10 @@ from matern_mlmc.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """F(u₀ + δ) − load = residual + J δ, each a constant part plus a map of the coefficients k."""
+    """The system F(u₀ + δ) − load = residual + J δ.
+
+    The residual and J are each a constant part plus a linear map of the coefficients k.
+    """
 
     coefficients: Coefficients
     rows: Ints  # of J's entries, sorted by row and then by column
@@ -106,7 +109,7 @@ def _broken(space: fem.FunctionSpace) -> fem.FunctionSpace:
 
 
 def _sample_points(problem: Discrete) -> tuple[fem.FunctionSpace, LinearMap | None]:
-    """The space of the points at which the form reads the field, and the map to them, if any."""
+    """Return the space of the points where the form reads Z, and the map to them, if any."""
     space = problem.fields[0].function_space
     rules = {
         (each.integral_type(), *each.metadata().items())
@@ -129,7 +132,7 @@ def _sample_points(problem: Discrete) -> tuple[fem.FunctionSpace, LinearMap | No
 
 
 def _unrolled(space: fem.FunctionSpace) -> Ints:
-    """Each cell's unknowns, with each component of a node as one."""
+    """Return each cell's unknowns, counting each component of a node separately."""
     block, nodes = space.dofmap.bs, space.dofmap.list
     return (block * nodes[..., None] + np.arange(block)).reshape(len(nodes), -1)
 

@@ -23,7 +23,7 @@ from matern_mlmc.physics.readings import Reading
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.support.arrays import Floats
 
-_STEPS = 16  # from the typical field to a sample that defeats the solver
+_STEPS = 16  # continuation steps from the typical field to a sample whose solve failed
 
 
 @dataclass(eq=False)
@@ -45,7 +45,7 @@ def plain_path(
 
 
 class PlainPath:
-    """Forms, matrix and solver are made once.
+    """Solves one sample at a time with PETSc, reusing the forms, the matrix and the solver.
 
     A `definite` problem, linear and positive definite, takes one solve of J δ = −F(u₀). Any other
     takes Newton's method, which also shows whether the equation has been solved.
@@ -96,7 +96,7 @@ class PlainPath:
     def persist(self, field: Floats, typical: Floats, own: Sequence[Floats]) -> PlainSolutions:
         """Solve one sample, or raise `SampleError`.
 
-        If the solver fails from the first guess, Z is moved there in steps from the `typical` one.
+        If the solver fails from the first guess, Z is stepped from `typical` to `field`.
         """
         self._begin(own)
         try:
@@ -134,7 +134,7 @@ class PlainPath:
     def _begin(self, own: Sequence[Floats]) -> None:
         self._u[:] = self._problem.start
         self._problem.set_own(own)
-        for bc in self._problem.bcs if own else ():  # whose values may be among those
+        for bc in self._problem.bcs if own else ():  # the boundary values may be random too
             bc.set(self._u)
 
     def _solve(self, field: Floats) -> None:
@@ -150,7 +150,7 @@ class PlainPath:
             self._u[:] = self._x.array_r
 
     def _update(self, x: PETSc.Vec, residual: PETSc.Vec | None) -> None:
-        """For Newton's method: at x, fill the residual if one is given, and else the matrix."""
+        """Assemble Newton's residual at x if a vector is given for it, and else the Jacobian."""
         self._u[:] = x.array_r
         if residual is None:
             self._assemble_matrix()

@@ -58,11 +58,11 @@ class SolverPath(Protocol):
 
     @property
     def name(self) -> str:
-        """What the option `solver` calls it."""
+        """The value of the option `solver` that selects this path."""
 
     @property
     def failure(self) -> str:
-        """Why a solve first failed, where the path can tell."""
+        """The reason for the first failed solve, if the path knows it."""
 
     def draw(self, draws: Draws) -> list[Floats]:
         """Draw the equation's own random coefficients, each with a row for every sample."""
