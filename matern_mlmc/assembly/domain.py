@@ -24,7 +24,7 @@ class Domain:
         self.cell_numbers = np.argsort(self.mesh.topology.original_cell_index).astype(np.int32)
 
     def cell_dofs(self, space: fem.FunctionSpace) -> Ints:
-        """The nodes of `space` in each of our cells, in the order of its reference element."""
+        """Return the nodes of `space` in each of our cells, in its reference element's order."""
         return space.dofmap.list[self.cell_numbers]
 
     def lagrange(self, degree: int) -> fem.FunctionSpace:

@@ -55,7 +55,7 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 
 def assemble_matrix(form: fem.Form) -> sp.csr_array:
-    """With an entry, zero or not, for each pair of unknowns that share a cell."""
+    """Return the form's matrix, with an entry, even if zero, wherever two unknowns share a cell."""
     return sp.csr_array(fem.assemble_matrix(form).to_scipy().tocsr(), copy=True)
 
 
@@ -64,7 +64,10 @@ def assemble_vector(form: fem.Form) -> Floats:
 
 
 def _sharing_subdomains(form: ufl.Form) -> ufl.Form:
-    """DOLFINx reads the subdomains off a form's first integral, and finds the others' empty."""
+    """Return the form with its subdomain data on every integral of the same type.
+
+    DOLFINx reads the subdomains off a form's first integral, and finds the others' empty.
+    """
     integrals = form.integrals()
     data = {i.integral_type(): i.subdomain_data() for i in integrals if i.subdomain_data()}
     return ufl.Form(
@@ -77,7 +80,7 @@ def _sharing_subdomains(form: ufl.Form) -> ufl.Form:
 
 @contextlib.contextmanager
 def _locked_folder() -> Iterator[Path]:
-    """The folder of compiled forms, for this process alone.
+    """Yield the folder of compiled forms, locked against other processes.
 
     FFCx takes a C file without its marker to mean that another process is compiling, and gives up
     after ten seconds. Under our lock, which ends with its process, such a file is a leftover.
@@ -105,7 +108,7 @@ def _inspect(path: Path, size: int) -> bool:
 
 
 def _whole(library: Path) -> bool:
-    """Loading a library that is cut short would end the process with a bus error."""
+    """Return whether a library is complete. Loading a truncated one causes a bus error."""
     return _inspect(library, library.stat().st_size)
 
 

@@ -22,14 +22,20 @@ _numbers = itertools.count()
 
 
 def for_definite(dimension: int, unknowns: int, *, fixed: bool) -> PetscOptions:
-    """For a positive definite matrix. A `fixed` one is factorised once, so a larger one pays."""
+    """Return the PETSc options for a positive definite matrix: Cholesky, or multigrid if large.
+
+    A `fixed` matrix is factorised only once, so Cholesky pays up to a larger size.
+    """
     largest = (600_000 if fixed else 30_000) if dimension < 3 else (30_000 if fixed else 3_000)
     return CHOLESKY if unknowns <= largest else MULTIGRID
 
 
 def for_any(given: PetscOptions) -> PetscOptions:
-    """Newton's method. Unless a preconditioner is `given`, a direct solver: MUMPS pivots, as a
-    saddle point needs."""
+    """Return the PETSc options for Newton's method on any problem, overridden by those `given`.
+
+    Unless a preconditioner is given, the linear solver is LU. MUMPS is preferred since it pivots,
+    as a saddle point problem needs.
+    """
     package = "mumps" if PETSc.Sys.hasExternalPackage("mumps") else "petsc"
     direct = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
     linear = {} if "pc_type" in given else direct
@@ -57,7 +63,7 @@ class PetscSolver:
 
     @classmethod
     def linear(cls, matrix: PETSc.Mat, options: PetscOptions) -> "PetscSolver":
-        """Solves with what `matrix` holds at the time. An unchanged one is not factorised again."""
+        """Return a solver for `matrix`'s current values, which refactorises only if they change."""
         ksp = PETSc.KSP().create(PETSc.COMM_SELF)
         ksp.setOperators(matrix)
         return cls(ksp, options)
@@ -70,7 +76,10 @@ class PetscSolver:
         update: Callable[..., None],
         options: PetscOptions,
     ) -> "PetscSolver":
-        """The method `update(x, residual)` fills a residual, and `update(x, None)` the matrix."""
+        """Return a Newton solver that assembles by calling the bound method `update`.
+
+        `update(x, residual)` fills the residual, and `update(x, None)` fills the Jacobian `matrix`.
+        """
         method: Any = weakref.WeakMethod(update)  # PETSc's references are invisible to Python
         snes = PETSc.SNES().create(PETSc.COMM_SELF)
         snes.setFunction(lambda _, x, f: method()(x, f), residual)
@@ -91,7 +100,10 @@ class PetscSolver:
             raise SampleError(f"PETSc's {type(self._solver).__name__} did not converge ({name})")
 
     def _solve_first(self, b: PETSc.Vec | None, x: PETSc.Vec) -> None:
-        """Some options are read only now. PETSc's global table is left as it was found."""
+        """Solve with the options set in PETSc's global table, and then remove them from it.
+
+        PETSc reads some options only during the first solve.
+        """
         for name, value in self._unread.items():
             self._database[name] = value
         try:

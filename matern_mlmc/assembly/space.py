@@ -22,7 +22,7 @@ def barycentric(reference_points: np.ndarray) -> Floats:
 
 @functools.cache
 def quadrature(dimension: int, degree: int) -> tuple[Floats, Floats]:
-    """Barycentric points, and weights that add up to one."""
+    """Return a quadrature rule as barycentric points, and weights that add up to one."""
     import basix
 
     points, weights = basix.make_quadrature(basix.CellType[CELL_TYPES[dimension]], degree)
@@ -31,7 +31,7 @@ def quadrature(dimension: int, degree: int) -> tuple[Floats, Floats]:
 
 @functools.cache
 def _element(dimension: int, degree: int) -> Any:
-    """The one that DOLFINx makes of ("Lagrange", degree)."""
+    """Return the Basix element that DOLFINx uses for ("Lagrange", degree)."""
     import basix
 
     cell, variant = basix.CellType[CELL_TYPES[dimension]], basix.LagrangeVariant.gll_warped
@@ -64,17 +64,17 @@ class Space:
 
     @property
     def nodes(self) -> Floats:
-        """Where a cell's unknowns are values, in barycentric coordinates."""
+        """Return the barycentric coordinates of a cell's Lagrange nodes."""
         return barycentric(_element(self.mesh.dimension, self.degree).points)
 
     def points(self) -> Floats:
-        """Where each unknown is the value."""
+        """Return the coordinates of each unknown's node."""
         points = np.empty((self.size, self.mesh.dimension))
         points[self.cell_dofs] = self.nodes @ self.mesh.points[self.mesh.cells]
         return points
 
     def tabulate(self, coordinates: Floats) -> Floats:
-        """A cell's basis functions at barycentric coordinates (..., dimension + 1)."""
+        """Return a cell's basis functions at barycentric coordinates (..., dimension + 1)."""
         if self.degree == 1:
             return coordinates
         element = _element(self.mesh.dimension, self.degree)
@@ -85,7 +85,7 @@ class Space:
         return quadrature(self.mesh.dimension, degree)
 
     def evaluation(self, cells: Ints, coordinates: Floats) -> sp.csr_array:
-        """The matrix from the unknowns to values at points, each given in a cell's coordinates."""
+        """Return the matrix from unknowns to values at points, given by cell and coordinates."""
         values = self.tabulate(coordinates)
         rows = np.arange(len(cells), dtype=np.int32).repeat(values.shape[1])
         entries = values.ravel(), (rows, self.cell_dofs[cells].ravel())

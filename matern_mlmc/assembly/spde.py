@@ -14,7 +14,7 @@ from matern_mlmc.support.arrays import Floats
 
 
 def assemble(space: Space, axes: Floats) -> cache.Entry:
-    """Those of (u, v) and of (u, v) + (H∇u, ∇v), with H = axes axesᵀ, on one pattern."""
+    """Return the matrices of (u, v) and (u, v) + (H∇u, ∇v) on one pattern, with H = axes axesᵀ."""
     domain = Domain(space.mesh)
     functions, dofs = domain.matching(space.degree, space.cell_dofs)
     u, v = ufl.TrialFunction(functions), ufl.TestFunction(functions)

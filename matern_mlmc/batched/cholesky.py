@@ -16,11 +16,11 @@ from matern_mlmc.batched.sparse import Pattern
 from matern_mlmc.support.arrays import Floats, Ints
 
 type _Panels = tuple[Ints, Ints, Ints, Ints, Ints, Ints]  # as `supernodes.Panels`
-type _Entries = tuple[Ints, Ints, Ints]  # A's by panel: their start, place in L, and place in A
+type _Entries = tuple[Ints, Ints, Ints]  # A's entries: each panel's first, places in L, places in A
 
 
 class Cholesky:
-    """The analysis of a symmetric pattern with a full diagonal.
+    """Factorises matrices that share one symmetric sparsity pattern with a full diagonal.
 
     A matrix is given by the values of its lower triangle. A factor holds L's panels, with the
     reciprocals of its diagonal.
@@ -40,12 +40,12 @@ class Cholesky:
         self.operations = float((counts * (counts + 1.0)).sum() / 2)
 
     def analyse(self) -> None:
-        """Do now what the first solve would."""
+        """Do the symbolic factorisation now, which would otherwise wait for the first solve."""
         _ = self._structure
 
     @cached_property
     def _structure(self) -> tuple[Any, _Entries]:
-        """Not built until used, since it may be too large to."""
+        """Return the factor's layout. It is built on first use, since it may be too large."""
         lower = Pattern.of(self._lower)
         panels = supernodes.panels_of(lower, *self._tree)
         places = supernodes.places(panels, lower.rows(), lower.columns)
@@ -63,7 +63,7 @@ class Cholesky:
         return factor
 
     def pivots(self, values: Floats) -> Floats:
-        """What is left of one matrix's diagonal as each unknown is eliminated; NaN if negative."""
+        """Return one matrix's pivots, by unknown. A negative pivot gives NaN."""
         diagonal = np.argsort(self._order)
         places = supernodes.places(supernodes.Panels(*self._structure[0]), diagonal, diagonal)
         return self.factorise(values)[places] ** -2
@@ -82,7 +82,7 @@ class Cholesky:
 
     @cached_property
     def _factor(self) -> Floats:
-        """Kept, since fresh memory of this size costs as much as filling it."""
+        """Return the factor's buffer, reused since allocating it costs as much as filling it."""
         return empty(int(self._structure[0][3][-1]), LANES)
 
 

@@ -12,9 +12,10 @@ from matern_mlmc.support.arrays import Floats, Ints
 def smoothed_aggregation(
     matrix: sp.csr_array, components: Ints | None
 ) -> tuple[sp.csr_array, Ints | None]:
-    """A prolongation that holds each component's constants, and the coarse unknowns' components.
+    """Return a smoothed-aggregation prolongation, and the component of each coarse unknown.
 
-    It uses no random numbers, so runs repeat exactly.
+    The coarse space holds each component's constants. No random numbers are used, so runs repeat
+    exactly.
     """
     from pyamg.aggregation import standard_aggregation  # slow to import; only fine levels need it
 
@@ -32,7 +33,7 @@ def smoothed_aggregation(
 
 
 class Coarsening:
-    """From the lower triangle of any A with the pattern of `matrix`, to that of Pᵀ A P.
+    """Maps the lower triangle of any A with the pattern of `matrix` to that of Pᵀ A P.
 
     Attributes:
         lower: the pattern of A's lower triangle.

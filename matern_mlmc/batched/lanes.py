@@ -80,7 +80,7 @@ def _convert(context: Any, builder: Any, value: Any, numba_type: Any, lanes: Any
 
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """`array[row]`, unchecked."""
+    """Return `array[row]`, without checking bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _row_pointer(context, builder, signature, arguments)
@@ -91,7 +91,7 @@ def load(_: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """`array[row] = value`, unchecked."""
+    """Set `array[row] = value`, without checking bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _row_pointer(context, builder, signature, arguments)
@@ -104,7 +104,7 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def zero(_: Any, array: Any) -> Any:
-    """A row of zeros for `array`."""
+    """Return a row of zeros, of the type of `array`'s rows."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.get_value_type(signature.return_type)(None)
@@ -114,7 +114,7 @@ def zero(_: Any, array: Any) -> Any:
 
 @intrinsic
 def root(_: Any, value: Any) -> Any:
-    """The square root of a row: NaN where it is negative."""
+    """Return the square root of a row, with NaN where it is negative."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         llvm_type = arguments[0].type
@@ -129,7 +129,7 @@ def root(_: Any, value: Any) -> Any:
 
 @intrinsic
 def as_exponent(_: Any, value: Any) -> Any:
-    """The powers of two whose exponent fields are the last bits of a row of doubles."""
+    """Return the powers of two whose exponent fields are the low bits of a row of doubles."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         whole = ir.VectorType(ir.IntType(64), LANES)
@@ -169,7 +169,7 @@ _define("fdiv", operator.truediv)
 
 
 def empty(*shape: int, dtype: type = np.float64) -> Floats:
-    """An uninitialised array that starts on a cache line."""
+    """Return an uninitialised array that starts on a cache line."""
     size, width = math.prod(shape), np.dtype(dtype).itemsize
     raw: Floats = np.empty(size + 64 // width, dtype)
     start = -raw.__array_interface__["data"][0] % 64 // width

@@ -35,7 +35,7 @@ class Operators:
 
 
 class _Vectors:
-    """A level's packs."""
+    """Holds the work vectors of one multigrid level, each a pack."""
 
     def __init__(self, size: int) -> None:
         self.residual, self.product = zeros(2, size, LANES)
@@ -43,7 +43,7 @@ class _Vectors:
 
 
 class AlgebraicMultigrid:
-    """The hierarchy for symmetric positive definite matrices with the pattern of `typical`."""
+    """Solves symmetric positive definite systems that have the sparsity pattern of `typical`."""
 
     def __init__(self, typical: sp.csr_array, components: Ints | None = None) -> None:
         self._steps: list[Coarsening] = []
@@ -59,7 +59,7 @@ class AlgebraicMultigrid:
 
     @cached_property
     def _vectors(self) -> list[_Vectors]:
-        """Kept, since fresh memory of this size costs as much as filling it."""
+        """Return the work vectors, reused since allocating them costs as much as filling them."""
         sizes = [*(step.lower.size for step in self._steps), self._coarsest.size]
         return [*map(_Vectors, sizes)]
 
@@ -108,7 +108,7 @@ class AlgebraicMultigrid:
         return MAX_ITERATIONS
 
     def _cycle(self, operators: Operators, depth: int) -> Floats:
-        """From a level's residual to its correction. Return their inner product."""
+        """Compute a level's correction from its residual by a W cycle. Return their dot product."""
         own, coarse, step = *self._vectors[depth : depth + 2], self._steps[depth]
         matrix = (*step.lower, operators.rounded[depth])
         sweeps.forwards(matrix, own.residual, own.correction, own.spare)

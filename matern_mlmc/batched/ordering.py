@@ -17,7 +17,7 @@ _CACHE_FROM = 10_000
 
 
 def elimination_order(pattern: Pattern) -> Ints:
-    """The unknowns of a symmetric pattern with a full diagonal, the first to eliminate first."""
+    """Return the unknowns in a fill-reducing order, for a symmetric pattern with full diagonal."""
     if len(pattern.columns) == pattern.size:
         return np.arange(pattern.size, dtype=np.int32)
     if pattern.size >= _CACHE_FROM:
@@ -48,7 +48,7 @@ def _nested_dissection(pattern: Pattern) -> Ints | None:
 
 
 def _minimum_degree(pattern: Pattern) -> Ints:
-    """SuperLU's, from an incomplete factorisation that drops everything."""
+    """Return SuperLU's minimum degree order, from an incomplete LU that drops everything."""
     values = np.where(pattern.columns == pattern.rows(), 1.0, 1e-9)
     factor = spilu(
         sp.csc_array((values, pattern.columns, pattern.starts)),

@@ -20,7 +20,7 @@ type Solve = Callable[[Floats], Floats]  # from a batch of right-hand sides to o
 
 
 def _analyse(matrix: sp.csr_array, max_entries: int, operations_an_entry: int) -> Cholesky | None:
-    """The Cholesky analysis, unless the matrix or the work to factorise it is too large."""
+    """Return the Cholesky analysis, or None if the matrix or its factorisation is too costly."""
     if matrix.nnz > max(max_entries, 3 * matrix.shape[0]):  # a tridiagonal one never is
         return None
     analysis = Cholesky(Pattern.of(matrix))
@@ -31,7 +31,7 @@ def _analyse(matrix: sp.csr_array, max_entries: int, operations_an_entry: int) -
 
 
 def fixed_solvers(matrices: Sequence[sp.csr_array]) -> list[Solve]:
-    """For matrices on one pattern, which all samples share."""
+    """Return a solver for each matrix. The matrices have one pattern, and serve all samples."""
     # One factorisation serves every sample, so it may cost as much as hundreds of them. But rows
     # this long are those of 3D, where even the analysis of a large matrix would be wasted.
     is_sparse = matrices[0].nnz < 8 * matrices[0].shape[0]
@@ -97,13 +97,13 @@ class VaryingSolver:
         return solutions
 
     def with_matrices(self, pack: Floats) -> Solve:
-        """For several solves with the same ones."""
+        """Return a solver for one pack of matrices, which is set up once for several solves."""
         if self._direct:
             return partial(self._direct.substitute, self._direct.factorise(pack))
         return partial(_iterate, self._multigrid, self._multigrid.operators(pack))
 
 
 def is_positive_definite(matrix: sp.csr_array) -> bool:
-    """Of a symmetric matrix: whether it is so by more than rounding."""
+    """Return whether a symmetric matrix is positive definite by more than rounding error."""
     pivots = Cholesky(Pattern.of(matrix)).pivots(lower_entries(matrix))
     return bool((pivots > 1e-11 * np.abs(matrix.diagonal())).all())

@@ -17,7 +17,7 @@ class Pattern(NamedTuple):
 
     @classmethod
     def of(cls, matrix: sp.csr_array) -> "Pattern":
-        """The pattern of `matrix`, which is sorted in place so that its `data` matches."""
+        """Return the pattern of `matrix`, which is sorted in place so that its `data` matches."""
         matrix.sum_duplicates()
         return cls(
             matrix.indptr.astype(np.int32, copy=False), matrix.indices.astype(np.int32, copy=False)
@@ -28,11 +28,11 @@ class Pattern(NamedTuple):
         return len(self.starts) - 1
 
     def rows(self) -> Ints:
-        """The row of each entry."""
+        """Return the row of each entry."""
         return np.repeat(np.arange(self.size, dtype=np.int32), np.diff(self.starts))
 
     def in_lower(self) -> Mask:
-        """Which entries are on or below the diagonal. The solvers take only these values."""
+        """Return a mask of the lower triangle's entries. The solvers take only these values."""
         return self.columns <= self.rows()
 
     def lower(self) -> "Pattern":
@@ -42,13 +42,13 @@ class Pattern(NamedTuple):
         )
 
     def folded(self) -> Ints:
-        """For a symmetric pattern: where each entry, or its mirror, is in the lower triangle."""
+        """Return where each entry of a symmetric pattern, or its mirror, is in `lower()`."""
         own = np.arange(len(self.columns), dtype=np.int32)
         mirrors = sp.csr_array((own, self.columns, self.starts), (self.size,) * 2).tocsc().data
         return (self.in_lower().cumsum(dtype=np.int32) - 1)[np.maximum(own, mirrors)]
 
     def symmetric(self, lower: Floats) -> sp.csr_array:
-        """The matrix that has these values in its lower triangle."""
+        """Return the symmetric matrix that has these values in its lower triangle."""
         return sp.csr_array((lower[self.folded()], self.columns, self.starts), (self.size,) * 2)
 
 
@@ -58,7 +58,7 @@ def lower_entries(matrix: sp.csr_array) -> Floats:
 
 
 class LinearMap:
-    """x ↦ A x + offset, with a sparse matrix and an offset that all samples share."""
+    """Applies x ↦ A x + offset, with a sparse matrix and an offset that all samples share."""
 
     def __init__(self, matrix: sp.sparray, offset: Floats | None = None) -> None:
         matrix = sp.csr_array(matrix, dtype=np.float64)
@@ -68,7 +68,7 @@ class LinearMap:
         self._offset = np.zeros(self.shape[0]) + (0.0 if offset is None else offset)
 
     def transposed(self, pack: Floats) -> Floats:
-        """Aᵀ x."""
+        """Return Aᵀ x for a pack x."""
         return sp.csc_array((self.values, *self.pattern[::-1]), shape=self.shape[::-1]) @ pack
 
     def __call__(self, batch: Floats) -> Floats:
@@ -80,7 +80,7 @@ class LinearMap:
 
 
 class BilinearForm:
-    """(x, y) ↦ xᵀ A y, at a cost that follows the entries of A and not its shape."""
+    """Evaluates xᵀ A y, at a cost that depends on the number of A's entries, not on its shape."""
 
     def __init__(self, matrix: sp.sparray) -> None:
         matrix = sp.csr_array(matrix, dtype=np.float64)
@@ -95,7 +95,7 @@ class BilinearForm:
         return sp.coo_array((values, (self._rows.repeat(np.diff(starts)), columns)), self._shape)
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
-        """Shape (packs, LANES)."""
+        """Return xᵀ A y for each sample, as an array (packs, LANES)."""
         if (x.shape[1], y.shape[1]) != self._shape or len(x) != len(y):
             raise ValueError(f"a {self._shape} form cannot take batches {x.shape} and {y.shape}")
         result = empty(len(x), LANES)

@@ -14,7 +14,10 @@ _ZEROS = 0.12  # the share of a panel that may be zeros, stored to make it wider
 
 
 class Panels(NamedTuple):
-    """Panel p has the columns from firsts[p] on. Its rows are those columns, and then the rest."""
+    """Describes L by panels: dense blocks of consecutive columns.
+
+    Panel p starts at column firsts[p]. Its rows are its own columns, and then the rows below them.
+    """
 
     firsts: Ints
     row_starts: Ints
@@ -25,7 +28,7 @@ class Panels(NamedTuple):
 
 
 def panels_of(lower: Pattern, parents: Ints, counts: Ints) -> Panels:
-    """`lower` is the matrix's lower triangle, in an order in which each subtree is a run."""
+    """Return the panels of L, given the matrix's lower triangle in elimination tree postorder."""
     firsts = _merge_columns(parents, counts)
     widths = np.diff(firsts)
     heights = widths + counts[firsts[1:] - 1]
@@ -51,7 +54,7 @@ def panels_of(lower: Pattern, parents: Ints, counts: Ints) -> Panels:
 
 
 def places(panels: Panels, rows: Ints, columns: Ints) -> Ints:
-    """Where these entries of L lie in the factor."""
+    """Return the positions of these entries of L in the factor's array."""
     size, widths = panels.firsts[-1], np.diff(panels.firsts)
     owners = np.searchsorted(panels.firsts, columns, side="right") - 1
     keys = np.arange(len(widths)).repeat(np.diff(panels.row_starts)) * size + panels.rows
@@ -60,7 +63,7 @@ def places(panels: Panels, rows: Ints, columns: Ints) -> Ints:
 
 
 def lower_triangle(pattern: Pattern, order: Ints) -> sp.csr_array:
-    """In this order of the unknowns. Its values are the places of its entries in `pattern`."""
+    """Return the reordered lower triangle, whose values are its entries' places in `pattern`."""
     position = np.argsort(order).astype(np.int32)
     rows, columns = position[pattern.rows()], position[pattern.columns]
     below = np.flatnonzero(columns <= rows).astype(np.int32)
@@ -69,7 +72,7 @@ def lower_triangle(pattern: Pattern, order: Ints) -> sp.csr_array:
 
 @kernel
 def elimination_tree(starts: Ints, columns: Ints) -> tuple[Ints, Ints]:
-    """Each column's parent, and its number of entries in L below the diagonal."""
+    """Return each column's parent in the tree, and its number of entries below L's diagonal."""
     size = len(starts) - 1
     parents = np.empty(size, np.int32)
     counts = np.empty(size, np.int32)
@@ -89,7 +92,7 @@ def elimination_tree(starts: Ints, columns: Ints) -> tuple[Ints, Ints]:
 
 @kernel
 def subtree_places(parents: Ints) -> Ints:
-    """A new place for each column, such that each subtree is a run that ends with its root."""
+    """Return each column's position in a postorder: a subtree is contiguous, with its root last."""
     sizes = np.ones(len(parents) + 1, np.int64)  # the last is for the parent −1
     for column in range(len(parents)):
         sizes[parents[column]] += sizes[column]
@@ -120,7 +123,7 @@ def _merge_columns(parents: Ints, counts: Ints) -> Ints:
 def _panel_rows(
     starts: Ints, columns: Ints, parents: Ints, firsts: Ints, owners: Ints, row_starts: Ints
 ) -> Ints:
-    """A row of L is the paths from A's entries up the tree."""
+    """Return each panel's rows. A row of L is found by climbing the tree from A's entries in it."""
     rows, ends = np.empty(row_starts[-1], np.int32), row_starts.copy()
     seen = np.full(len(firsts), -1, np.int32)
     for row in range(len(parents)):

@@ -13,7 +13,7 @@ type CsrArrays = tuple[Ints, Ints, Floats]  # row starts, columns and values
 
 @kernel
 def forwards(matrix: CsrArrays, b: Floats, x: Floats, residual: Floats) -> None:
-    """Gauss-Seidel from zero, and its residual, which is −U x."""
+    """Do a forward Gauss-Seidel sweep from x = 0, and write its residual, which is −U x."""
     starts, columns, values = matrix
     for row in range(len(b)):
         first, diagonal = load(starts, row), load(starts, row + 1) - 1
@@ -31,7 +31,7 @@ def forwards(matrix: CsrArrays, b: Floats, x: Floats, residual: Floats) -> None:
 
 @kernel
 def backwards(matrix: CsrArrays, b: Floats, x: Floats, upper: Floats) -> Floats:
-    """Gauss-Seidel from the last row. `upper` must be zero. Return b·x as a row."""
+    """Do a backward Gauss-Seidel sweep, and return b·x as a row. `upper` must start as zero."""
     starts, columns, values = matrix
     inner, result = zero(b), np.empty((1, LANES))
     for row in range(len(b) - 1, -1, -1):
@@ -52,7 +52,7 @@ def backwards(matrix: CsrArrays, b: Floats, x: Floats, upper: Floats) -> Floats:
 
 @kernel
 def restrict(prolongation: CsrArrays, fine: Floats, coarse: Floats) -> None:
-    """coarse = Pᵀ fine, and then fine = 0."""
+    """Set coarse = Pᵀ fine, and then fine = 0."""
     starts, columns, values = prolongation
     for row in range(len(coarse)):
         store(coarse, row, zero(coarse))
@@ -66,7 +66,7 @@ def restrict(prolongation: CsrArrays, fine: Floats, coarse: Floats) -> None:
 
 @kernel
 def prolong(prolongation: CsrArrays, coarse: Floats, x: Floats) -> None:
-    """x += P coarse."""
+    """Add the prolonged correction P coarse to x."""
     starts, columns, values = prolongation
     for row in range(len(x)):
         total = load(x, row)
@@ -77,7 +77,7 @@ def prolong(prolongation: CsrArrays, coarse: Floats, x: Floats) -> None:
 
 @kernel
 def turn(matrix: CsrArrays, weight: Floats, z: Floats, p: Floats, product: Floats) -> Floats:
-    """p = z + weight p, and product = A p in double precision. Return p·product as a row."""
+    """Set p = z + weight p, and product = A p in double precision. Return p·product as a row."""
     starts, columns, values = matrix
     beta, inner, result = load(weight, 0), zero(product), np.empty((1, LANES))
     for row in range(len(p)):
@@ -97,7 +97,7 @@ def turn(matrix: CsrArrays, weight: Floats, z: Floats, p: Floats, product: Float
 
 @kernel
 def advance(steps: Floats, p: Floats, product: Floats, x: Floats, residual: Floats) -> None:
-    """residual −= steps[0] product, and x += steps[1] p."""
+    """Take a conjugate gradient step: residual −= steps[0] product, and x += steps[1] p."""
     down, along = load(steps, 0), load(steps, 1)
     for row in range(len(x)):
         store(x, row, load(x, row) + along * load(p, row))

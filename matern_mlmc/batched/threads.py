@@ -1,4 +1,4 @@
-"""One thread at a time in the models' libraries."""
+"""Keeps the numerical libraries that models call to one thread at a time."""
 
 import contextlib
 import functools
@@ -14,12 +14,15 @@ _lock = threading.RLock()
 
 @functools.cache
 def _pools(loaded: frozenset[str]) -> ThreadpoolController:
-    """Looked for again once another of the libraries has been `loaded`."""
+    """Return the thread pools' controller. They are found again when more libraries are loaded."""
     return ThreadpoolController()
 
 
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
-    """PETSc is not safe for threads, and our matrices are too small for BLAS's to pay."""
+    """Admit one thread at a time, and limit the libraries' thread pools to one thread.
+
+    PETSc is not thread-safe, and our matrices are too small to gain from threaded BLAS.
+    """
     with _lock, _pools(frozenset(filter(sys.modules.get, _WITH_THREADS))).limit(limits=1):
         yield

@@ -56,7 +56,7 @@ class _OnSpaces(Signed):
         return 0 if self._resolutions.by_degree else self._resolutions.meshes.given_level
 
     def _placed(self, level: int) -> tuple[fem.FunctionSpace, Ints, Ints]:
-        """The space, and for each of its unknowns one of our cells and which of its nodes."""
+        """Return the DOLFINx space, and our cell and local node for each of its unknowns."""
         if level not in self._spaces:
             ours = self._resolutions.space(level)
             mesh = self._resolutions.meshes.originals.get(self._resolutions.mesh_level(level))
@@ -77,7 +77,7 @@ def _match(space: fem.FunctionSpace, ours: Space) -> tuple[Ints, Ints]:
 
 
 def _descending(levels: object) -> tuple[list[int], list[int]]:
-    """The distinct levels from fine to coarse, and the place there of each one asked for."""
+    """Return the distinct levels from fine to coarse, and each given level's index among them."""
     asked = [integer("a level", level) for level in sequence("levels", levels)]
     if not asked:
         raise InputError("give at least one level")

@@ -17,7 +17,7 @@ from matern_mlmc.support.arrays import Floats
 type Gradients = Callable[[list[Floats], int], list[Floats]]
 
 _MOST = 128
-_ENTRIES = 1 << 20  # of the directions, unless there are only a pack of them
+_ENTRIES = 1 << 20  # the most entries in all the directions, though one pack is always allowed
 
 
 def directions(coupling: Coupling, gradients: Gradients | None) -> Floats:

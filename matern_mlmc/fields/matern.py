@@ -124,7 +124,7 @@ def principal_axes(field: Matern, dimension: int) -> Floats:
 
 
 def correlation(smoothness: float, distance: ArrayLike) -> Floats:
-    """The Matérn correlation at `distance` = κr."""
+    """Return the Matérn correlation at `distance` = κr."""
     nu, x = smoothness, np.asarray(distance, dtype=float)
     with np.errstate(all="ignore"):
         logarithm = (1 - nu) * math.log(2) - special.gammaln(nu) + nu * np.log(x) - x

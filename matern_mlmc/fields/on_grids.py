@@ -27,7 +27,7 @@ _IN_HAND = 1 << 19  # normals that are transformed at once
 
 
 def vertices(cells: Cells, extents: Floats) -> Floats:
-    """From the lower corner: (vertices, dimension)."""
+    """Return the vertices relative to the box's lower corner, as an array (vertices, dimension)."""
     axes = [np.linspace(0, length, n + 1) for n, length in zip(cells, extents, strict=True)]
     return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1).reshape(-1, len(cells))
 

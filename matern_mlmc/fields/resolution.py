@@ -13,7 +13,10 @@ MAX_DEGREE = {1: 20, 2: 15, 3: 7}
 
 
 class Resolutions:
-    """With refinement "h", level l is mesh l. With "p", it raises the degree by l on one mesh."""
+    """Gives each level's mesh and polynomial degree.
+
+    With refinement "h", level l is mesh l. With "p", it raises the degree by l on one mesh.
+    """
 
     def __init__(self, meshes: MeshHierarchy, degree: int = 1, refinement: str = "h") -> None:
         self.meshes, self._degree = levels_of(meshes), integer("degree", degree, least=1)
@@ -50,7 +53,10 @@ class Resolutions:
         )
 
     def nesting(self, levels: Sequence[float]) -> dict[int, int]:
-        """For levels from fine to coarse: each one's place that lies within the one before."""
+        """Map the index of each level whose space lies in its predecessor's to the latter's index.
+
+        The levels run from fine to coarse.
+        """
         return {
             place: place - 1
             for place in range(1, len(levels))

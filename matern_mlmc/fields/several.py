@@ -13,7 +13,7 @@ from matern_mlmc.support.arrays import Floats
 
 
 class SeveralFields(Field):
-    """Each field takes its own inputs, so they are independent, and each is coupled across levels.
+    """Joins independent fields: each takes its own inputs, and is coupled across levels.
 
     In a batch, all the sites of one field are followed by the same sites of the next.
     """

@@ -11,7 +11,7 @@ from matern_mlmc.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Axis:
-    """Nodes at the cells' centres or else their vertices, from 0 to `length`, with two ghosts.
+    """Places nodes at cell centres or at vertices, from 0 to `length`, with two ghost nodes.
 
     Ghosts lie on the ends. At an end whose head is `fixed`, the last vertex is the ghost.
     """
@@ -35,7 +35,7 @@ class Axis:
 
     @cached_property
     def edges(self) -> Floats:
-        """Of the intervals that the nodes stand for. A ghost's is empty unless it is a vertex."""
+        """Return the ends of the nodes' control volumes. Only a ghost that is a vertex has one."""
         inner = (self.places[1:] + self.places[:-1]) / 2
         if self.centred:
             inner[[0, -1]] = 0, self.length
@@ -47,23 +47,23 @@ class Axis:
 
     @property
     def with_heads(self) -> slice:
-        """The nodes that hold the solution: all but the ghosts of ends that are not fixed."""
+        """Return the nodes that hold the solution: all but the ghosts of non-fixed ends."""
         return slice(1 - self.fixed[0], self.size - 1 + self.fixed[1])
 
     def vertices(self, *, of_links: bool) -> Ints:
-        """The first and last vertex of each node's extent, or of its link to the next, as rows."""
+        """Return, as two rows, the first and last vertex of each node's extent or onward link."""
         first = np.arange(self.size) - (not self.fixed[0] if not self.centred else not of_links)
         return np.clip([first, first + (of_links != self.centred)], 0, self.cells)
 
     def coarser(self) -> "Axis | None":
-        """With half the cells, down to a single unknown."""
+        """Return the axis with half the cells, or None if this one has a single unknown."""
         if self.size == 3:
             return None
         half = self.cells // 2
         return replace(self, cells=half) if half else replace(self, centred=True)
 
     def interpolation(self, targets: Floats, order: int) -> sp.csr_array:
-        """From the nodes to some places, by polynomials through the nearest `order` nodes."""
+        """Return the matrix that interpolates to `targets` from the nearest `order` nodes."""
         nodes = self.places[self.with_heads]
         order = min(order, len(nodes))
         first = np.clip(np.searchsorted(nodes, targets) - order // 2, 0, len(nodes) - order)
@@ -75,24 +75,27 @@ class Axis:
         return _pruned(sp.coo_array((weights.ravel(), entries), shape=(len(targets), self.size)))
 
     def integration(self, start: float, end: float) -> Floats:
-        """The weights of the linear interpolant's integral over an interval."""
+        """Return the nodal weights that integrate the linear interpolant over an interval."""
         cuts = np.unique(np.clip(self.places, start, end))
         return np.diff(cuts) @ self.interpolation((cuts[1:] + cuts[:-1]) / 2, 2)
 
     def prolongation(self, fine: "Axis") -> sp.csr_array:
-        """Of a correction, which is zero on the ghosts and level towards an open end."""
+        """Return the matrix that interpolates a multigrid correction to the `fine` axis.
+
+        The correction is zero on the ghosts, and constant towards an end whose head is not fixed.
+        """
         targets = np.clip(fine.places, *self.places[self.with_heads][[0, -1]])
         return _pruned(_unknowns(fine) @ self.interpolation(targets, 2) @ _unknowns(self))
 
     def in_series(self, fine: "Axis") -> sp.csr_array:
-        """The share of each fine link's resistance that lies in each of this axis's links."""
+        """Return the share of each fine link's resistance that lies in each link of this axis."""
         shares = _shares(self.places, fine.places).tolil()
         shares[0, 0] = shares[-1, -1] = 1  # a leak has a resistance, though no length
         shares.resize(self.size, fine.size)
         return _pruned(shares)
 
     def in_parallel(self, fine: "Axis") -> sp.csr_array:
-        """The share of each fine node's width that lies in each of this axis's nodes."""
+        """Return the share of each fine node's width that lies in each node of this axis."""
         return _shares(self.edges, fine.edges)
 
 
@@ -101,7 +104,7 @@ def _unknowns(axis: Axis) -> sp.dia_array:
 
 
 def _shares(coarse: Floats, fine: Floats) -> sp.csr_array:
-    """Of each interval between `fine` points, in each between `coarse` ones."""
+    """Return the share of each interval of `fine` points that lies in each of `coarse` ones."""
     cuts = np.union1d(coarse, fine)
     rows, columns = (np.searchsorted(each, cuts[:-1], side="right") - 1 for each in (coarse, fine))
     shares = np.diff(cuts) / np.diff(fine)[columns]

@@ -27,7 +27,7 @@ class Side(NamedTuple):
 
 
 class Box:
-    """`centred` chooses finite volumes, and otherwise finite differences."""
+    """Holds a box's data by side. `centred` chooses finite volumes over finite differences."""
 
     def __init__(self, corners: Corners, flow: Flow, *, centred: bool) -> None:
         self.lower, self.extents = np.array(corners[0]), np.subtract(corners[1], corners[0])
@@ -58,7 +58,7 @@ class Box:
         )
 
     def offsets(self, point: Sequence[float]) -> Floats:
-        """From the lower corner."""
+        """Return a point's coordinates relative to the box's lower corner."""
         if len(point) != self.dimension:
             raise InputError(f"{point} must have {self.dimension} coordinates, as the domain")
         return np.array(point) - self.lower

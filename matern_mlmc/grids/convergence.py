@@ -19,7 +19,7 @@ from matern_mlmc.support.arrays import Floats
 def convergence_factors(
     field: Matern, cells: int, draws: Draws, *, averaged: bool, cycles: int = 12, **options: Any
 ) -> Floats:
-    """For each sample, the mean factor by which a cycle cuts the residual of a random start.
+    """Return each sample's mean residual reduction factor per cycle, from a random start.
 
     The grid is the unit square's, with finite differences and u = 0 all round, and Z has mean 0 and
     variance 1. Coarse grids have `averaged` links, or their own. The options are `GridMultigrid`'s.

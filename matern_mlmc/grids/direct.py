@@ -1,4 +1,4 @@
-"""A network as a sparse matrix, for the solvers that take any."""
+"""A grid's equations as a sparse matrix, for general sparse solvers."""
 
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from matern_mlmc.support.arrays import Floats
 
 
 class GridSystem:
-    """Linear maps from the links to the entries and the right-hand side."""
+    """Builds a grid's matrix and right-hand side, which are linear in the links' conductances."""
 
     def __init__(self, network: Network) -> None:
         unknowns, links = network.unknowns, len(network.axes) * network.size
@@ -42,11 +42,11 @@ class GridSystem:
         return Cholesky(self._pattern)
 
     def factorised(self, links: Floats) -> Floats:
-        """A batch of heads, by Cholesky's method."""
+        """Return a batch of heads, solved for by Cholesky factorisation."""
         return self._heads(self.cholesky.solve(self._entries(links), self._loads(links)))
 
     def persist(self, links: Floats) -> Floats:
-        """For one pack of links: by algebraic multigrid if it is large, and failing that by LU."""
+        """Solve a failed pack again: by algebraic multigrid or Cholesky, and failing that by LU."""
         entries, loads = self._entries(links[None]), self._loads(links[None])
         finite = np.flatnonzero(np.isfinite(entries[0]).all(axis=0))
         heads = np.full_like(loads, np.nan)
@@ -61,6 +61,6 @@ class GridSystem:
         return self._heads(heads)[0]
 
     def system(self, links: Floats, lane: int) -> tuple[sp.csr_array, Floats]:
-        """One sample's matrix and right-hand side, from a pack of links."""
+        """Return one sample's matrix and right-hand side, from a pack of links."""
         entries, loads = (each(links[None])[0, :, lane] for each in (self._entries, self._loads))
         return self._pattern.symmetric(entries), loads.copy()

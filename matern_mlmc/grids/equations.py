@@ -87,7 +87,7 @@ class GridEquations:
         return solve
 
     def gradients(self, indices: Sequence[Index]) -> tuple[None, None]:
-        """The samplers on grids have their inputs in order of importance, and need none."""
+        """Return no gradients, since samplers on grids have their inputs in order of importance."""
         return None, None
 
     def mesh(self, index: Index) -> Mesh:
@@ -107,7 +107,10 @@ class GridEquations:
         return solves + self._sampler.burden(self._finest(indices))[0]
 
     def levels_needed(self) -> Iterator[tuple[int, str]]:
-        """The field needs a level whose coarser partner has two cells across its range."""
+        """Yield each level that the field or a well requires, with the reason.
+
+        The field needs a level whose coarser partner has two cells across its range.
+        """
         widths, field = self._box.extents / self._coarsest, self._sampler.shortest
         ranges = 1 / np.linalg.norm(np.linalg.inv(principal_axes(field, self.directions)), axis=0)
         excess = (2 * widths / (ranges * practical_range(field))).max()

@@ -13,7 +13,7 @@ from matern_mlmc.grids.multigrid import Axes, GridArrays, GridMultigrid, array_s
 from matern_mlmc.grids.network import Network
 from matern_mlmc.support.arrays import Floats
 
-TOLERANCE = 1e-10  # of the residual, over that of a level head
+TOLERANCE = 1e-10  # on the residual's norm, relative to that of a constant initial head
 MAX_ITERATIONS = 100
 
 
@@ -23,7 +23,7 @@ class IterativeSolver:
     The iteration is in double precision and flexible, since the cycle is not symmetric.
 
     Attributes:
-        iterations: of the last solve.
+        iterations: the number of iterations that the last solve took.
     """
 
     def __init__(self, *, multiple: bool, repeats: int = 1, sweeps: int = 2) -> None:
@@ -36,7 +36,7 @@ class IterativeSolver:
         self._buffer, self.iterations = empty(0, LANES), 0
 
     def __call__(self, network: Network, links: Floats, solved: Mapping[Axes, Floats]) -> Floats:
-        """A batch of heads, NaN where they did not converge. They start from `solved` ones."""
+        """Return a batch of heads, NaN where not converged, starting from the `solved` grids."""
         heads = empty(len(links), network.size, LANES)
         for pack, (c, u) in enumerate(zip(links, heads, strict=True)):
             self._solve(network, c, u, {axes: x[pack] for axes, x in solved.items()})
@@ -74,7 +74,7 @@ class IterativeSolver:
             self._multigrid.cache_clear()
 
     def _vectors(self, size: int) -> Floats:
-        """Kept, since fresh memory of this size costs as much as filling it."""
+        """Return zeroed work vectors, reused since allocating costs as much as filling them."""
         if len(self._buffer) < 3 * size:
             self._buffer = empty(3 * size, LANES)
         vectors = self._buffer[: 3 * size].reshape(3, size, LANES)
@@ -87,7 +87,10 @@ def _reciprocal(values: Floats) -> Floats:
 
 
 def _guess(network: Network, links: Floats, solved: Mapping[Axes, Floats], u: Floats) -> bool:
-    """Interpolate from the finest of the coarser grids, and in 2D weigh two as MSG does."""
+    """Set `u` from the finest of the coarser solved grids, and return whether there is one.
+
+    In 2D, two such grids are blended as in MSG.
+    """
     axes = network.axes
     cells = {
         each: math.prod(axis.cells for axis in each)

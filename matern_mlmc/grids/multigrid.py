@@ -59,7 +59,7 @@ def _tables(fine: Axis, coarse: Axis, share: float, damping: float) -> tuple[Spa
 
 
 class _Transfer:
-    """Between two grids that differ in one axis. `share` weights the restricted residual."""
+    """Transfers between grids that differ in one axis. `share` weights the restricted residual."""
 
     def __init__(
         self, fine: GridArrays, coarse: GridArrays, axis: int, share: float, damping: float
@@ -86,7 +86,7 @@ class _Transfer:
 
 @dataclass(frozen=True)
 class _Stage:
-    """Grids of one size. Unless they are smoothed, they only lie on the way to a coarser one."""
+    """Holds the grids at one depth of a cycle. Unsmoothed ones only pass data on to the next."""
 
     smoothed: bool
     transfers: dict[GridArrays, list[_Transfer]]
@@ -99,7 +99,7 @@ class GridMultigrid:
     Args:
         pool: the levels that other cycles have made, which this adds to.
         repeats: μ, 1 for a V cycle and 2 for a W cycle.
-        sweeps: before, and also after, the correction.
+        sweeps: the number of smoothing sweeps before the coarse correction, and again after it.
         damping: the factor on each correction.
     """
 
@@ -150,8 +150,10 @@ class GridMultigrid:
                     yield level, self._level(others), axis
 
     def average_links(self) -> None:
-        """Derive the coarser grids' links from the top's. Where the field is rough, that fits the
-        top far better than their own discretisations do."""
+        """Derive the coarser grids' conductances by averaging those of the finest.
+
+        For a rough field, that fits the finest grid far better than rediscretising does.
+        """
         for stage in self._stages:
             for transfer in stage.firsts:
                 transfer.average_links()
@@ -183,6 +185,6 @@ class GridMultigrid:
 
 
 def _narrowest(axes: Axes) -> list[int]:
-    """A point smoother smooths only along these."""
+    """Return the axes with the narrowest cells, along which alone a point smoother smooths."""
     widths = {i: axis.length / axis.cells for i, axis in enumerate(axes) if axis.coarser()}
     return [i for i, width in widths.items() if width < _ALIKE * min(widths.values())]

@@ -24,12 +24,14 @@ def outer(factors: Sequence[Floats]) -> Floats:
 
 
 class Network:
-    """A link's conductivity is the geometric mean of that at its vertices: its two ends for finite
+    """Represents one grid as a network of conductances between neighbouring nodes.
+
+    A link's conductivity is the geometric mean of that at its vertices: its two ends for finite
     differences, and the corners of the face that it crosses for finite volumes.
 
     Attributes:
-        nodes: their numbers, in the grid's shape.
-        heads: those of the ghosts, and elsewhere their mean.
+        nodes: the nodes' numbers, in the grid's shape.
+        heads: the boundary heads at the ghosts, and their mean at the unknowns.
         loads: the flow in at each node.
         fixed: on how many Dirichlet sides each node lies.
     """
@@ -69,7 +71,7 @@ class Network:
         return math.prod(self.nodes.shape[axis + 1 :])
 
     def link(self, nodes: Ints, axis: int, direction: int) -> Ints:
-        """The numbers of the links from some nodes to their neighbours, at +1 or −1."""
+        """Return the numbers of the links from `nodes` to their neighbours in direction ±1."""
         return axis * self.size + nodes - (direction < 0) * self.stride(axis)
 
     def points(self, nodes: Ints) -> Floats:
@@ -77,14 +79,14 @@ class Network:
         return self.box.lower + np.stack([axis.places[i] for axis, i in places], axis=-1)
 
     def layer(self, side: Side) -> tuple[Ints, Floats]:
-        """A side's ghosts, and the areas that they stand for."""
+        """Return a side's ghost nodes, and the boundary area that each stands for."""
         picks = [axis.with_heads for axis in self.axes]
         widths = [axis.widths[axis.with_heads] for axis in self.axes]
         picks[side.axis], widths[side.axis] = slice(-1, None) if side.end else slice(1), np.ones(1)
         return self.nodes[tuple(picks)].ravel(), outer(widths).ravel()
 
     def weights_at(self, point: Sequence[float], order: int) -> tuple[Ints, Floats]:
-        """The nodes and weights of the polynomial interpolation at a point."""
+        """Return the nodes and weights of the polynomial interpolation at a point."""
         offsets = self.box.offsets(point)
         if (np.abs(offsets / self.box.extents - 0.5) > 0.5 + 1e-9).any():
             raise InputError(f"the point {where(np.array(point))} is outside the domain")
@@ -94,13 +96,15 @@ class Network:
 
     @functools.cached_property
     def to_vertices(self) -> LinearMap:
-        """From the heads to their values at the grid's vertices."""
+        """Return the map from the heads at the nodes to those at the grid's vertices."""
         rows = (x.interpolation(np.linspace(0, x.length, x.cells + 1), 2) for x in self.axes)
         return LinearMap(functools.reduce(sp.kron, rows))
 
     def links(self, roots: Floats, finest: Sequence[int]) -> Floats:
-        """A batch of conductances, from exp(Z / CORNERS) at the vertices of a grid of `finest`
-        cells."""
+        """Return a batch of the links' conductances.
+
+        `roots` is exp(Z / CORNERS) at the vertices of a grid of `finest` cells.
+        """
         links = empty(len(roots), len(self.axes) * self.size, LANES)
         for axis, tables in enumerate(self._tables(tuple(finest))):
             _conductances(*tables, roots, links, axis * self.size)
@@ -143,8 +147,11 @@ class Network:
         return nodes[leaks > 0]
 
     def _vertex_tables(self, finest: tuple[int, ...]) -> list[tuple[tuple, tuple]]:
-        """For each axis's links, and along each of three axes: their vertices' offsets in the
-        finest grid, and their factors of area over length."""
+        """Return the tables from which `_conductances` computes the links along each axis.
+
+        A table has, for each of three axes, the offsets of the links' vertices in the finest grid,
+        and their factors of area over length.
+        """
         tables = []
         for along in range(len(self.axes)):
             offsets, factors = [np.zeros((2, 1), np.int64)] * 3, [np.ones(1)] * 3

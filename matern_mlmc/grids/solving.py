@@ -31,7 +31,7 @@ class GridSolver:
         self._matrix, self._warn = functools.cache(GridSystem), warn
 
     def _factor_work(self, cells: Sequence[int]) -> float:
-        """For each cell, which grows with the separators that cut the grid in two."""
+        """Return the factorisation's work per cell, which grows with the grid's separators."""
         narrow, wide, *_ = sorted([1] * (3 - len(cells)) + [*cells])
         return 10 + (wide if len(cells) < 3 else narrow**2 * wide / 6)
 
@@ -47,7 +47,7 @@ class GridSolver:
         return (math.prod(n + 2 for n in cells) + 1000) * _MULTIGRID_WORK[self.name == "msg"]
 
     def memory(self, cells: Sequence[int]) -> float:
-        """In bytes, with the coarser grids'."""
+        """Return the bytes needed to solve on this grid, including its coarser grids."""
         count = math.prod(n + 2 for n in cells)
         factored = count if self.name == "direct" or len(cells) == 1 else min(count, _DIRECT_CELLS)
         fill = 1 if len(cells) == 1 else 10 * count ** ((len(cells) - 2) / 3 * (factored == count))
@@ -58,7 +58,7 @@ class GridSolver:
             self._matrix(network).factorised(np.ones((1, len(network.axes) * network.size, LANES)))
 
     def __call__(self, network: Network, links: Floats, solved: Mapping[Axes, Floats]) -> Floats:
-        """A batch of heads. Multigrid starts from those `solved` on coarser grids."""
+        """Return a batch of heads. Multigrid starts from those `solved` on coarser grids."""
         if self.is_direct([axis.cells for axis in network.axes]):
             heads = self._matrix(network).factorised(links)
         else:

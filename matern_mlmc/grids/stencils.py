@@ -19,7 +19,10 @@ SET, ADD, SERIES = range(3)
 
 @numba.njit(inline="always")
 def _inflow(shape: ArrayShape, links: Floats, u: Floats, p: int) -> Any:
-    """From differences, which keeps its digits where some links are far stronger than others."""
+    """Return the net flow into node p from its neighbours.
+
+    Summing head differences keeps the digits where some links are far stronger than others.
+    """
     plane, here = shape[1] * shape[2], load(u, p)
     offset = shape[0] * plane
     total = load(links, p) * (load(u, p + plane) - here)
@@ -34,9 +37,9 @@ def _inflow(shape: ArrayShape, links: Floats, u: Floats, p: int) -> Any:
 
 @kernel
 def relax(shape: ArrayShape, links: Floats, b: Floats, u: Floats, halves: int, r: Floats) -> None:
-    """Half sweeps of red-black Gauss-Seidel, and then the residual unless `r` is empty.
+    """Do half sweeps of red-black Gauss-Seidel, and then write the residual unless `r` is empty.
 
-    Each follows one plane behind the last, so that memory is crossed once.
+    Each half sweep follows one plane behind the last, so that memory is crossed once.
     """
     plane, margin = shape[1] * shape[2], int(shape[1] > 1)
     middle = shape[0] * plane
@@ -97,7 +100,7 @@ def blend(shape: ArrayShape, links: Floats, first: Floats, second: Floats, u: Fl
 def residual(
     shape: ArrayShape, links: Floats, loads: Floats, u: Floats, r: Floats, out: Floats
 ) -> None:
-    """`out[0]` gets its square norm."""
+    """Write the residual to `r`, and its squared norm to `out[0]`."""
     margin, total = int(shape[1] > 1), zero(out)
     for i in range(1, shape[0] - 1):
         for j in range(margin, shape[1] - margin):
@@ -113,8 +116,10 @@ def residual(
 def search(
     shape: ArrayShape, links: Floats, z: Floats, p: Floats, q: Floats, r: Floats, out: Floats
 ) -> None:
-    """Turn p to z less its part along the old p, with q = A p. `out` holds 1/(p·q), and gets p·q
-    and p·r."""
+    """Set the search direction p to z made A-orthogonal to the old p, and set q = A p.
+
+    On entry `out[0]` holds the old 1/(p·q). On return `out` holds the new p·q and p·r.
+    """
     margin, share = int(shape[1] > 1), zero(out)
     for k in range(len(z)):
         share += load(q, k) * load(z, k)

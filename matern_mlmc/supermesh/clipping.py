@@ -15,7 +15,7 @@ ON_PLANE = 1e-14
 
 
 def workspace(dimension: int, values: int, planes: int) -> Floats:
-    """Room for the pieces of one simplex. Each plane splits a piece into `dimension` at most."""
+    """Return room for one simplex's pieces. A plane splits a piece into `dimension` at most."""
     return np.zeros((dimension**planes + 1, dimension + 1, values))
 
 
@@ -72,7 +72,7 @@ def clip(pieces: Floats, first_plane: int, planes: int) -> int:
 
 @kernel
 def fraction(pieces: Floats, piece: int) -> float:
-    """A piece's share of the volume of the simplex that it was cut from."""
+    """Return a piece's share of the volume of the simplex that it was cut from."""
     p = pieces
     if p.shape[1] == 2:
         return abs(p[piece, 1, 1] - p[piece, 0, 1])

@@ -18,17 +18,17 @@ from matern_mlmc.supermesh.intersections import intersect
 from matern_mlmc.supermesh.overlay import overlay
 from matern_mlmc.support.arrays import Floats, Ints
 
-_PATCH_ROWS = 40  # a patch this large ends with its coarse cell
-_MAX_PATCH_ROWS = 96  # and this large, at once, unless local matrices are nearly as large
-_CHUNK_ENTRIES = 1 << 20  # of local matrices, held at once
-_NEGLIGIBLE = 1e-14  # of a row's diagonal entry: what is left of it is rounding
+_PATCH_ROWS = 40  # a patch with this many rows ends when its current coarse cell does
+_MAX_PATCH_ROWS = 96  # a patch ends at once at this size, unless local matrices are nearly as large
+_CHUNK_ENTRIES = 1 << 20  # entries of local matrices that are held at once
+_NEGLIGIBLE = 1e-14  # a pivot below this share of its diagonal entry is rounding error
 
 type _Locals = tuple[Ints, Floats, Ints]  # rows (n, m), matrices (n, m, m), groups (n,)
 
 
 @dataclass(frozen=True, eq=False)
 class MassFactor:
-    """H as dense lower-trapezoidal blocks, one a patch, each with columns of its own."""
+    """Stores H as one dense lower-trapezoidal block for each patch, with columns of its own."""
 
     size: int  # rows of H: the first mesh's unknowns, then the next one's
     shapes: Ints  # (patches, 2): each block's rows and columns
@@ -40,7 +40,7 @@ class MassFactor:
         return int(self.shapes[:, 1].sum())
 
     def apply(self, normals: Floats) -> Floats:
-        """H z for a batch of shape (packs, columns, LANES)."""
+        """Return H z for a batch z of shape (packs, columns, LANES)."""
         if normals.shape[1] != self.columns:
             raise ValueError(f"expected {self.columns} normals a sample, not {normals.shape[1]}")
         result = empty(len(normals), self.size, LANES)
@@ -72,14 +72,14 @@ class Basis(Protocol):
 
 
 def reference_mass(basis: Basis) -> Floats:
-    """The mass matrix of a cell of volume one."""
+    """Return the mass matrix of a cell of volume one."""
     points, weights = basis.quadrature(2 * basis.degree)
     values = basis.tabulate(points)
     return values.T * weights @ values
 
 
 def mass_factor(bases: Sequence[Basis], cells: Sequence[int] | None = None) -> MassFactor:
-    """The factor of the mass matrix of all these basis functions together (3.12), the finest first.
+    """Return the factor of the joint mass matrix (3.12) of these bases, given finest first.
 
     With `cells`, each basis is taken as zero beyond that many first cells of its mesh.
     """
@@ -104,7 +104,7 @@ def _of_cells(basis: Basis) -> Iterator[_Locals]:
 
 
 def _of_intersections(fine: Basis, coarse: Basis) -> Iterator[_Locals]:
-    """The common case of two linear bases, which needs no list of the supermesh's simplices."""
+    """Yield the local mass matrices of two linear bases, without listing supermesh simplices."""
     for chunk in intersect(fine.mesh, coarse.mesh):
         rows = fine.cell_dofs[chunk.fine_cells], coarse.cell_dofs[chunk.coarse_cells] + fine.size
         yield np.hstack(rows), chunk.mass, chunk.coarse_cells

@@ -78,7 +78,7 @@ type _MeshArrays = tuple[Floats, Ints, Floats, Floats]
 
 
 def _arrays(mesh: Mesh) -> _MeshArrays:
-    """Points, cells, volumes, and the maps from x − x₀ to barycentric coordinates 1 to d."""
+    """Return points, cells, volumes, and the maps from x − x₀ to barycentric coordinates 1 to d."""
     edges = mesh.points[mesh.cells[:, 1:]] - mesh.points[mesh.cells[:, :1]]
     points = np.ascontiguousarray(mesh.points, dtype=np.float64)
     cells = np.ascontiguousarray(mesh.cells, dtype=np.int32)

@@ -8,7 +8,7 @@ from matern_mlmc.errors import InputError
 from matern_mlmc.fields.matern import Matern, principal_axes
 from matern_mlmc.support.arrays import Floats, Ints
 
-MAX_POINTS = 1 << 25  # of an embedding
+MAX_POINTS = 1 << 25  # the most points that an embedding may have
 ROUNDING = 1e-11  # negative eigenvalues may add up to this share of the variance, and no more
 _FIRST_GAP, _GROWTH = 0.5, 1.3  # in units of 1/κ
 
@@ -21,7 +21,7 @@ class Embedding:
     sampling methods for Matérn covariances". So the padding does not grow as the grid is refined.
 
     Attributes:
-        shape: of the periodic grid, which has an input for each point, the most important first.
+        shape: the periodic grid's shape. It has an input for each point, the most important first.
         rounding: the variance of the eigenvalues that are negative by rounding, and taken as zero.
     """
 
@@ -53,12 +53,12 @@ class Embedding:
         return [np.arange(n + 1 - m, m - n) for m, n in zip(self.shape, self.cells, strict=True)]
 
     def offsets(self) -> Floats:
-        """All that the covariance is needed at: (..., dimension)."""
+        """Return the offsets at which the covariance is needed, as an array (..., dimension)."""
         axes = [lags * step for lags, step in zip(self._lags(), self._steps, strict=True)]
         return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), axis=-1)
 
     def spectrum(self, correlations: Floats) -> Floats:
-        """The eigenvalues, which add up to 1, for the correlations at those offsets."""
+        """Return the embedding's eigenvalues, which add up to 1, from correlations at `offsets`."""
         values, power = correlations.reshape([*map(len, self._lags())]), self._smoothness + 2
         for lags, m, n in zip(self._lags(), self.shape, self.cells.tolist(), strict=True):
             inside = np.minimum((m - n - np.abs(lags)) / (m - 2 * n), 1)
@@ -69,9 +69,10 @@ class Embedding:
         return scipy.fft.fftn(values, norm="forward").real.ravel()
 
     def __call__(self, normals: Floats, roots: Floats | None = None) -> Floats:
-        """From (samples, inputs) to (samples, *(cells + 1)), by a Hartley transform.
+        """Turn normals (samples, inputs) into fields (samples, *(cells + 1)).
 
-        `roots` are those of another field's spectrum.
+        This is a Hartley transform. `roots`, if given, are the square roots of another field's
+        eigenvalues, to use in place of this one's.
         """
         values = normals.take(self._input_at, axis=1)
         values *= self._roots if roots is None else roots

@@ -16,7 +16,7 @@ _WHOLE_RUN = 16  # the eigenvectors that are kept are a multiple of this
 
 
 class ExactSampler(GridSampler):
-    """By circulant embedding, or on the smallest grids from the covariance's eigenvectors."""
+    """Samples by circulant embedding, or from the covariance's eigenvectors on small grids."""
 
     def __init__(self, field: Matern, extents: Floats) -> None:
         super().__init__(field, extents)
@@ -47,7 +47,7 @@ class ExactSampler(GridSampler):
 
 
 def lags(cells: Cells, extents: Floats) -> tuple[Floats, Ints]:
-    """The distinct offsets between vertices, and which of them lies between each two."""
+    """Return the distinct offsets between vertices, and each vertex pair's index among them."""
     doubled = tuple(2 * n for n in cells)
     numbers = np.arange(vertex_count(doubled)).reshape([n + 1 for n in doubled])
     own = numbers[tuple(slice(n + 1) for n in cells)].ravel()

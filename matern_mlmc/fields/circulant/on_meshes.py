@@ -66,7 +66,7 @@ class CirculantSampler(MeshSampler):
         return Coupling(embedding.inputs, chunk_for(embedding.inputs / 2), fields)
 
     def _interpolation(self, level: int, finest: Ints) -> LinearMap:
-        """From the finest grid's points, by way of this level's own, to its unknowns."""
+        """Return the map from the finest grid, by way of a level's own grid, to its unknowns."""
         cells = self._cells(level)
         places = (self.resolutions.space(level).points() - self._lower) / self._extents * cells
         corners = np.clip(places.astype(int), 0, cells - 1)

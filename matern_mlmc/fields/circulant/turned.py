@@ -16,12 +16,14 @@ from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.support.arrays import Floats
 
 _DENSE_VERTICES = 170  # up to which each sample's covariance is factorised
-_ANGLES = 5  # that the embedding is tried on
-_NOTICEABLE = 1e-6  # of the variance
+_ANGLES = 5  # the number of angles at which the embedding is checked
+_NOTICEABLE = 1e-6  # negative eigenvalues beyond this share of the variance give a warning
 
 
 class TurnedSampler(ExactSampler):
-    """The first length is multiplied by √η, and θ is added to the angle about z. Both are uniform.
+    """Samples a field whose anisotropy η and angle θ are uniform random variables.
+
+    The first length is multiplied by √η, and θ is added to the angle about z.
 
     `warn` is told if a sample's embedding has negative eigenvalues that matter.
     """
@@ -54,7 +56,7 @@ class TurnedSampler(ExactSampler):
         return replace(self.field, length=lengths.tolist(), angle=angles.tolist())
 
     def embedding(self, cells: Cells) -> Embedding:
-        """One that holds at the ends of the ranges, and at some angles between."""
+        """Return an embedding that is valid at the ends of the ranges and some angles between."""
         shape = np.zeros(len(cells), int)
         angles = np.linspace(self._ranges[1, 0], self._ranges[1, 1], _ANGLES)
         for each in itertools.product(np.unique(self._ranges[0])[::-1], np.unique(angles)):
@@ -63,7 +65,7 @@ class TurnedSampler(ExactSampler):
         return embedding
 
     def make_map(self, cells: Cells) -> tuple[int, Map]:
-        """It takes each sample's inverse axes, and then its normals."""
+        """Return the number of normals, and a map of each sample's inverse axes and normals."""
         smoothness, count = self.field.smoothness, vertex_count(cells)
         if count <= _DENSE_VERTICES:
             offsets, places = lags(cells, self.extents)
@@ -98,7 +100,7 @@ class TurnedSampler(ExactSampler):
         return map(np.concatenate, itertools.batched(parts, chunk // group))
 
     def _inverses(self, drawn: Floats) -> Floats:
-        """For rows (η, θ), the matrices that turn rows of offsets into the fields' own units."""
+        """Return, for each row (η, θ), the matrix that scales offsets to that field's units."""
         dimension, angles = len(self.extents), np.radians(drawn[:, 1])
         turns = np.tile(np.eye(dimension), (len(drawn), 1, 1))
         turns[:, 0, 0] = turns[:, 1, 1] = np.cos(angles)

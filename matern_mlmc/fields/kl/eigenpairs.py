@@ -14,8 +14,8 @@ from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats, Ints
 
 DENSE_POINTS = 3000  # beyond this the covariance matrix is never held whole
-_BLOCK = 1 << 22  # its entries in hand at once
-_ROUNDING = 1e-13  # of the largest eigenvalue
+_BLOCK = 1 << 22  # entries of the covariance matrix that are held at once
+_ROUNDING = 1e-13  # eigenvalues below this share of the largest are rounding error
 _REPEATED = 1e-6  # eigenvalues that differ by this share count as one that is repeated
 _SPARE = 8  # modes beyond the last, which may share its eigenvalue
 _LOG_RANGE, _TABLE = (-35.0, 7.0), 1 << 16
@@ -23,7 +23,7 @@ _LOG_RANGE, _TABLE = (-35.0, 7.0), 1 << 16
 
 @dataclass(frozen=True)
 class Modes:
-    """Terms √θⱼ ψⱼ with θ descending. `at(points, count)` gives the first ones, in columns."""
+    """Holds the terms √θⱼ ψⱼ, with θ descending. `at(points, count)` gives the first as columns."""
 
     eigenvalues: Floats
     at: Callable[[Floats, int], Floats]
@@ -47,7 +47,7 @@ def settled(values: Floats, vectors: Floats) -> Floats:
 
 
 def nystrom(smoothness: float, axes: Floats, points: Floats, weights: Floats, count: int) -> Modes:
-    """Up to `count` modes from a quadrature rule; fewer if rounding hides the rest.
+    """Return up to `count` modes by Nyström's method, or fewer if rounding hides the rest.
 
     A mode's values elsewhere are its regression on the rule's points. So the modes' variances add
     up to no more than the field's, anywhere and however coarse the rule.
@@ -85,7 +85,7 @@ def nystrom(smoothness: float, axes: Floats, points: Floats, weights: Floats, co
 
 
 def exponential(scale: float, lower: float, upper: float, count: int) -> Modes:
-    """The exact modes of exp(−|x − y| / scale) on an interval.
+    """Return the exact modes of exp(−|x − y| / scale) on an interval.
 
     About its middle they are cos(ωx − jπ/2), where ωL + 2 atan(ω scale) = (j + 1)π.
     """
@@ -104,7 +104,7 @@ def exponential(scale: float, lower: float, upper: float, count: int) -> Modes:
 
 
 def products(factors: list[Modes], count: int) -> Modes:
-    """The largest products of one mode for each axis."""
+    """Return the `count` largest modes that are products of one mode for each axis."""
     values: Floats = np.ones(1)
     picks: Ints = np.empty((1, 0), int)
     for factor in factors:
@@ -128,13 +128,13 @@ def products(factors: list[Modes], count: int) -> Modes:
 
 
 def tabulated(smoothness: float, offsets: Floats) -> Floats:
-    """The correlation across offsets (points, dimension), in units of 1/κ."""
+    """Return the correlation at offsets (points, dimension), which are in units of 1/κ."""
     return _correlations(np.zeros_like(offsets[:1]), offsets, _table(smoothness))[0]
 
 
 @functools.lru_cache(maxsize=4)
 def _table(smoothness: float) -> Floats:
-    """The correlation at even steps of log κr. Bessel functions are too slow for every pair."""
+    """Tabulate the correlation evenly in log κr. Bessel functions are too slow for every pair."""
     return correlation(smoothness, np.exp(np.linspace(*_LOG_RANGE, _TABLE)))
 
 

@@ -60,7 +60,7 @@ class KarhunenLoeve:
 
 
 def named_sampler(options: Mapping[str, Any], names: Sequence[str]) -> str | KarhunenLoeve:
-    """The one of `names` that the options ask for; by default the first."""
+    """Return the sampler among `names` that the options ask for, by default the first."""
     sampler = options.get("sampler", names[0])
     if not isinstance(sampler, KarhunenLoeve):
         sampler = choice("sampler", sampler, names)
@@ -147,7 +147,7 @@ class Expansion:
 
 
 def _rule(mesh: Mesh, count: int, rng: np.random.Generator | None = None) -> tuple[Floats, Floats]:
-    """About `count` points that stand for equal parts of the domain, and their volumes.
+    """Return about `count` points that stand for equal parts of the domain, and their volumes.
 
     Each is near the middle of its part or, with `rng`, anywhere in it.
     """

@@ -17,7 +17,7 @@ _DENSE_ENTRIES = 500_000  # up to which one matrix is faster than going one axis
 
 
 class ExpandedSampler(GridSampler):
-    """From a Karhunen-Loève expansion."""
+    """Samples the field at a grid's vertices from a truncated Karhunen-Loève expansion."""
 
     def __init__(self, field: Matern, extents: Floats, options: KarhunenLoeve) -> None:
         super().__init__(field, extents)

@@ -13,7 +13,7 @@ from matern_mlmc.support.arrays import Floats
 
 
 class KarhunenLoeveSampler(MeshSampler):
-    """All levels share one set of modes, and their inputs."""
+    """Samples a Karhunen-Loève expansion whose modes and random inputs all levels share."""
 
     def __init__(self, resolutions: Resolutions, field: Matern, options: KarhunenLoeve) -> None:
         super().__init__(resolutions, field)

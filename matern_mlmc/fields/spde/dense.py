@@ -19,7 +19,7 @@ def pays(nodes: int, inputs: int) -> bool:
 
 
 def responses(sample: Callable[[Floats], list[Floats]], inputs: int) -> Floats:
-    """Gᵀ, where the linear map `sample` is z ↦ G z with its outputs one after the other."""
+    """Return Gᵀ, where the linear map `sample` is z ↦ G z with its outputs concatenated."""
     rows = []
     for start in range(0, inputs, _CHUNK):
         units = np.eye(min(_CHUNK, inputs - start), inputs, start)
@@ -29,7 +29,7 @@ def responses(sample: Callable[[Floats], list[Floats]], inputs: int) -> Floats:
 
 
 def triangular_factor(transposed: Floats) -> Floats:
-    """R in Gᵀ = Q R. Then Rᵀ y has the law of G z, and equals it for z = Q y.
+    """Return R in Gᵀ = Q R. Then Rᵀ y has the law of G z, and equals it for z = Q y.
 
     Unlike a Cholesky factor of G Gᵀ, this exists however smooth the field is.
     """
@@ -38,16 +38,16 @@ def triangular_factor(transposed: Floats) -> Floats:
 
 
 def orthonormal_factor(transposed: Floats) -> Floats:
-    """Q in Gᵀ = Q R."""
+    """Return Q in Gᵀ = Q R."""
     basis, factor = scipy.linalg.qr(transposed, mode="economic", check_finite=False)
     return basis * _signs(factor)
 
 
 def multiply(normals: Floats, factor: Floats) -> Floats:
-    """Rᵀ y for each row y of `normals`, which is overwritten."""
+    """Return Rᵀ y for each row y of `normals`, which is overwritten."""
     return scipy.linalg.blas.dtrmm(1.0, factor, normals.T, trans_a=True, overwrite_b=True).T
 
 
 def _signs(factor: Floats) -> Floats:
-    """A positive diagonal makes the factors unique."""
+    """Return the signs that make R's diagonal positive, and so the QR factors unique."""
     return np.where(factor.diagonal() < 0, -1.0, 1.0)

@@ -26,7 +26,7 @@ type SolverFactory = Callable[[Sequence[sp.csr_array]], Sequence[Solve]]  # they
 
 
 def exponent(field: Matern, dimension: int) -> tuple[int, float]:
-    """The whole and the fractional part of the power k."""
+    """Return the whole and the fractional part of the SPDE's power k."""
     whole, fraction = divmod(round(field.smoothness / 2 + dimension / 4, 9), 1)
     return int(whole), fraction
 
@@ -60,7 +60,7 @@ class Spde:
         return self._apply(noise, self._kept)
 
     def transposed(self, weights: Floats) -> Floats:
-        """The solution operator is symmetric, so only the cut to the first unknowns is undone."""
+        """Apply the transpose: pad `weights` with zeros and solve, as the SPDE is symmetric."""
         return self._apply(np.pad(weights, [(0, 0), (0, self._size - self._kept), (0, 0)]), None)
 
     def _apply(self, noise: Floats, kept: int | None) -> Floats:
@@ -77,7 +77,7 @@ class Spde:
 
 
 def matrices(space: Space, axes: Floats) -> tuple[sp.csr_array, sp.csr_array]:
-    """M and A, on one pattern. They are cached, since making a DOLFINx mesh is slow."""
+    """Return M and A on one pattern. They are cached, since making a DOLFINx mesh is slow."""
 
     def make() -> cache.Entry:
         from matern_mlmc.assembly.spde import assemble  # loads DOLFINx
@@ -90,7 +90,10 @@ def matrices(space: Space, axes: Floats) -> tuple[sp.csr_array, sp.csr_array]:
 
 
 def _largest_eigenvalue(space: Space, mass: sp.csr_array, operator: sp.csr_array) -> float:
-    """An upper bound for A x = λ M x: Gershgorin's for A, and one cell's for M by its diagonal."""
+    """Return an upper bound on the eigenvalues of A x = λ M x.
+
+    It uses Gershgorin's bound for A, and bounds M below by its diagonal on one cell.
+    """
     local = reference_mass(space)
     least = np.linalg.eigvalsh(local / np.sqrt(np.outer(local.diagonal(), local.diagonal())))[0]
     return float((abs(operator).sum(axis=1) / mass.diagonal()).max() / least)

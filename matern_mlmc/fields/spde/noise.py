@@ -46,7 +46,7 @@ class Noise:
         self.inputs = self._factor.columns
 
     def __call__(self, normals: Floats) -> list[Floats]:
-        """A batch for each space."""
+        """Return a batch of white noise load vectors for each space."""
         parts = np.split(self._factor.apply(normals), self._ends[:-1], axis=1)
         loads = dict(zip(self._own, map(np.ascontiguousarray, parts), strict=True))
         for place, outer in sorted(self._within.items()):
@@ -61,7 +61,10 @@ class Noise:
 
 
 def _interpolation(coarse: Space, fine: Space) -> sp.csr_array:
-    """The coarse basis functions in the fine ones. The mesh is the same, or refined uniformly."""
+    """Return the matrix that expresses the coarse basis functions in the fine ones.
+
+    The fine mesh is the coarse one, or a uniform refinement of it.
+    """
     _, first = np.unique(fine.cell_dofs, return_index=True)
     cells, nodes = np.divmod(first, fine.cell_dofs.shape[1])
     parents = cells // (len(fine.mesh.cells) // len(coarse.mesh.cells))

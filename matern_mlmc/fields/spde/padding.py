@@ -83,6 +83,6 @@ class PaddedMeshes:
 
 
 def _reach(smoothness: float) -> float:
-    """The κr, in quarters, at which the correlation has fallen to REFLECTION."""
+    """Return the least κr, in steps of 1/4, at which the correlation has fallen to REFLECTION."""
     distances = np.arange(1, 400) / 4
     return float(distances[np.argmax(correlation(smoothness, distances) <= REFLECTION)])

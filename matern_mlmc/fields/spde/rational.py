@@ -16,13 +16,16 @@ from matern_mlmc.errors import InputError
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats
 
-_SHARE = 0.02  # of the discretisation's error
+_SHARE = 0.02  # the sum's error is held to this share of the discretisation's
 _FINEST = 1e-7  # no relative error below this is sought
 _MAX_TERMS = 30
 
 
 def tolerance(eigenvalues: Floats, largest: float, smoothness: float, degree: int) -> Floats:
-    """The relative error allowed. No mode need be better than the variance, which lacks Λ^(−ν)."""
+    """Return the relative error that is allowed at each eigenvalue.
+
+    No mode need be more accurate than the variance, of which the mesh misses a share Λ^(−ν).
+    """
     error = np.maximum((eigenvalues / largest) ** degree, largest ** -min(smoothness, degree))
     return np.maximum(_SHARE * error, _FINEST)
 
@@ -30,7 +33,7 @@ def tolerance(eigenvalues: Floats, largest: float, smoothness: float, degree: in
 def partial_fractions(
     power: float, largest: float, smoothness: float, degree: int
 ) -> tuple[Floats, Floats]:
-    """The weights c, and the shifts s > −1, of the shortest sum that was found to do."""
+    """Return the weights c and shifts s > −1 of the shortest sum found that meets the tolerance."""
     largest = 2.0 ** math.ceil(math.log2(max(largest, 4)))
     parameters = power, largest, smoothness, degree
     entry = cache.cached_arrays("rational", cache.digest(*parameters), lambda: _search(*parameters))
@@ -42,7 +45,7 @@ def _search(power: float, largest: float, smoothness: float, degree: int) -> cac
     scales = 1 / tolerance(eigenvalues, largest, smoothness, degree)
 
     def fit(log_shifts: Floats) -> tuple[Floats, Floats]:
-        """Given the shifts, the best weights are a linear problem. Return them, and the errors."""
+        """Return the least-squares weights for these shifts, and the scaled errors."""
         terms = (scales * eigenvalues**power)[:, None] / (eigenvalues[:, None] + np.exp(log_shifts))
         norms = np.linalg.norm(terms, axis=0)
         weights = np.linalg.lstsq(terms / norms, scales)[0] / norms

@@ -24,7 +24,7 @@ from matern_mlmc.support.arrays import Floats
 
 
 class SpdeSampler(MeshSampler):
-    """The field from its SPDE, on any domain.
+    """Samples the field on any domain by solving its SPDE.
 
     With a `reference` solver, every sample goes through the SPDE and that solver, and the same
     draws give the same fields. Without `compress`, coarse levels use no dense factor.
@@ -53,7 +53,7 @@ class SpdeSampler(MeshSampler):
         self.warnings = self.padded.warnings
 
     def space(self, level: int) -> Space:
-        """A level's space on the padded mesh."""
+        """Return a level's finite element space on the padded mesh."""
         if level not in self._spaces:
             mesh = self.padded[self.resolutions.mesh_level(level)]
             self._spaces[level] = Space(mesh, self.resolutions.degree(level))
