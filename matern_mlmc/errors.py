@@ -39,7 +39,7 @@ class SampleError(ArithmeticError):
 
     def __init__(self, message: str = "", sample: int | None = None) -> None:
         super().__init__(message)
-        self.sample = sample  # which one of the draws, if that is known
+        self.sample = sample  # the failed sample's row among the draws, if that is known
 
 
 class SetupError(RuntimeError):
@@ -55,7 +55,7 @@ class SetupError(RuntimeError):
 
 @contextlib.contextmanager
 def about(subject: str) -> Iterator[None]:
-    """Say what any `InputError` raised within is about."""
+    """Prefix `subject` to the message of any `InputError` that is raised within."""
     try:
         yield
     except InputError as error:
@@ -116,7 +116,7 @@ def vector(name: str, value: object, *, above: float = -math.inf) -> tuple[float
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
-    """The error for a name that is none of `valid`. It suggests the nearest and lists them all."""
+    """Return the error for a name not in `valid`, which suggests the nearest and lists all."""
     names = list(valid)
     lowered = {each.lower(): each for each in names}
     nearest = difflib.get_close_matches(str(name).lower(), lowered, n=1)
@@ -142,7 +142,7 @@ def known_options(options: Mapping[str, object], schema: type) -> None:
 
 
 def copied[T](value: T) -> T:
-    """A copy of nested dicts, lists and arrays, so that the caller may go on changing theirs."""
+    """Return a copy of nested dicts, lists and arrays, so that the caller may change theirs."""
     if isinstance(value, Mapping):
         return cast(T, {key: copied(item) for key, item in value.items()})
     if type(value) in (list, tuple):

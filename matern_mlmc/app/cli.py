@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _served() -> bool:
-    """On ranks other than 0: work for that one until it leaves."""
+    """Work for rank 0 until it leaves, and return True. Return False if not another rank."""
     from matern_mlmc.runtime.ranks import world
 
     if not ((ranks := world()) and ranks.rank):
@@ -156,7 +156,7 @@ def _run(options: argparse.Namespace) -> int:
         result.save(options.output)
     elif result.maps and not (options.json or options.store):
         print("The maps are not kept: that takes --output FILE.", file=sys.stderr)
-    if options.json:  # people read this stream, and scripts the other
+    if options.json:  # people read standard error, and scripts standard output
         notes = [*(f"Warning: {w}" for w in result.warnings), *filter(None, [result.reason])]
         sys.stderr.writelines(f"{printable(note)}\n" for note in notes)
     return REACHED if result.converged else NOT_REACHED
@@ -269,7 +269,7 @@ def _overrides(options: argparse.Namespace) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def _created(name: str) -> Iterator[TextIO]:
-    """A new file, which is removed again unless it is written to the end."""
+    """Yield a new file, which is removed again unless it is written to the end."""
     try:
         file = open(name, "x", encoding="utf-8", newline="")  # noqa: SIM115
     except FileExistsError:

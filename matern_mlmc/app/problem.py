@@ -42,7 +42,8 @@ _SAMPLING = ["sampler", *_PADDING, *_TRUNCATION, *_RANDOM_SHAPE]
 _FOR_ELEMENTS = ["nested", "degree", "refinement", *_PADDING]
 _FOR_GRIDS = ["cycle", *_RANDOM_SHAPE]
 _DISCRETISATIONS = ["finite-element", "finite-difference", "finite-volume"]
-_NOT_KEYS = ["progress", "executor", "workers", "store", "statistics"]  # of [estimator]
+# Options that the [estimator] table may not set.
+_NOT_KEYS = ["progress", "executor", "workers", "store", "statistics"]
 _SECTIONS = {  # the valid keys, and the required ones
     "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
     "field": ([*(f.name for f in fields(Matern)), *_SAMPLING], ["length"]),
@@ -138,7 +139,8 @@ class Problem:
             return replace(result, warnings=(*result.warnings, "No time was left for the maps."))
         started, progress = time.perf_counter(), options.get("progress")
         shared = take(dict(options), ["seed", "workers", "executor", "max_memory", "max_level"])
-        if progress:  # which keeps the estimate in sight, and in hand if the maps are interrupted
+        # The estimate stays on display, and is kept if the maps are interrupted.
+        if progress:
             shared["progress"] = lambda now: progress(replace(now, result=result))
         maps = solution_maps(self.model, tolerance, **shared)
         result = replace(result, maps=maps, seconds=result.seconds + time.perf_counter() - started)
@@ -177,7 +179,7 @@ def settings_of(problem: Problem, method: str | None = None) -> tuple[str, dict[
 
 
 def _model(domain: Table, folder: Path, field: Matern, arguments: Table) -> Model:
-    """The models are imported late, so that most mistakes need not wait for them."""
+    """Return the problem's model. Its class is imported late, so most errors come quickly."""
     with about("[domain]"):
         kind = domain.pop("discretisation", _DISCRETISATIONS[0])
         kind = choice("discretisation", kind, _DISCRETISATIONS)
@@ -256,7 +258,7 @@ def _quantities(table: object) -> dict[str, Quantity]:
 
 
 def _by_kind(table: object, kinds: Mapping[str, type]) -> dict[str, Any]:
-    """A table of named entries, each with the `kind` of a dataclass and that one's fields."""
+    """Return a dataclass for each named entry of a table, made from its `kind` and fields."""
     if not isinstance(table, dict):
         raise InputError(f"expected a table of names, not {table!r}")
     made, every_key = {}, dict.fromkeys(f.name for kind in kinds.values() for f in fields(kind))

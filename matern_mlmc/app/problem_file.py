@@ -10,7 +10,7 @@ from matern_mlmc.errors import InputError, unknown
 from matern_mlmc.support.decoding import decode
 
 MAX_BYTES = 1 << 20
-MAX_DEPTH = 16  # of arrays and tables
+MAX_DEPTH = 16  # the deepest nesting of arrays and tables
 
 type Table = dict[str, Any]
 
@@ -52,7 +52,7 @@ def _within_depth(value: object, depth: int) -> bool:
 
 
 def keys(table: object, valid: Collection[str], required: Collection[str] = ()) -> Table:
-    """A copy of `table`, which has all the `required` keys and none but the `valid` ones."""
+    """Return a copy of `table`, which must have all `required` keys and only `valid` ones."""
     if not isinstance(table, Mapping):
         raise InputError(f"expected a table of keys and values, not {table!r}")
     for key in table:

@@ -7,7 +7,7 @@ from matern_mlmc.geometry.mesh import DomainMesh, Group, Unusable
 from matern_mlmc.geometry.transfer import nearest_cells
 
 _ON_THE_OUTLINE = -0.05  # the barycentric coordinate down to which a point counts as in its cell
-_TRIED = 200  # of a boundary's loose facets
+_TRIED = 200  # the rough limit on how many of a boundary's loose facets are tested
 _HOW_TO_EMBED = {
     1: "Split the line at that point",
     2: "Embed each of its curves that lies inside, as in Curve{5} In Surface{1};",
@@ -16,10 +16,10 @@ _HOW_TO_EMBED = {
 
 
 def attach_boundaries(mesh: DomainMesh, warn: Callable[[str], None]) -> DomainMesh:
-    """Keep of each boundary the facets that are faces of cells.
+    """Return the mesh with each boundary reduced to the facets that are faces of cells.
 
-    One that has others within the domain becomes unusable, since a condition would hold on only a
-    part of it. The mesh may have nodes that no cell uses.
+    A boundary with other facets inside the domain becomes unusable, since a condition would hold on
+    only a part of it. The mesh may have nodes that no cell uses.
     """
     kept, unusable = list[Group](), [*mesh.unusable]
     for group in mesh.boundaries:

@@ -19,7 +19,7 @@ from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, Mesh, Unusab
 from matern_mlmc.geometry.validation import validate, warn_of_pinches
 from matern_mlmc.support.arrays import Floats, Ints
 
-_SAME_NODE = 1e-10  # of the mesh's extent
+_SAME_NODE = 1e-10  # nodes closer than this share of the mesh's extent are merged
 
 
 def clean(points: Floats, elements: Sequence[Elements], warn: Callable[[str], None]) -> DomainMesh:
@@ -75,7 +75,7 @@ def clean(points: Floats, elements: Sequence[Elements], warn: Callable[[str], No
 
 
 def _between_nodes(mesh: Mesh, nodes: Ints) -> tuple[Ints, str]:
-    """The outline between a set of nodes, and why it cannot stand for them, if it cannot."""
+    """Return the outline's facets between these nodes, and why they are unusable, or ""."""
     facets = mesh.outline[np.isin(mesh.outline, nodes).all(axis=1)]
     for stray in np.setdiff1d(np.intersect1d(nodes, mesh.cells), facets)[:1]:
         return facets, (
@@ -90,9 +90,9 @@ def _corners(elements: Elements) -> Ints:
 
 
 def _merge_nodes(points: Floats, used: Ints, warn: Callable[[str], None]) -> tuple[Floats, Ints]:
-    """The distinct points, and each old node's number among them, or −1 if it is not finite.
+    """Return the distinct points, and each old node's new number (−1 if it is not finite).
 
-    Those that are `used` come first, in order of their coordinates.
+    The `used` nodes come first, in order of their coordinates.
     """
     distinct, exact = np.unique(points[used] + 0.0, axis=0, return_inverse=True)
     reach = _SAME_NODE * np.ptp(distinct, axis=0).max() + 4 * np.spacing(np.abs(distinct).max())

@@ -1,4 +1,4 @@
-"""A coarser mesh from a given one, by collapsing edges, with its groups and sharp features kept.
+"""Coarsens a mesh by collapsing edges, and keeps its groups and sharp features.
 
 It need only resemble the original: in a telescoping sum, a coarse level's errors cancel.
 """
@@ -16,13 +16,13 @@ from matern_mlmc.support.arrays import Floats, Ints
 
 _SHORT, _LONG = 1.65, 3.2  # edges to remove, and not to create, in units of the original local size
 _TURN = math.cos(math.radians(15))  # the most that one collapse may turn a boundary facet
-_STRETCH = 0.1  # and change the area of a boundary's facets around the node
+_STRETCH = 0.1  # the most that it may change the boundary's area around the node, as a share
 _POOR = (0.0, 0.0, 0.45, 0.25)  # by dimension: no collapse lowers a cell's quality below this
 _ROUNDS = 30
 
 
 def coarsen(mesh: DomainMesh) -> DomainMesh:
-    """A mesh with cells about twice as large, wherever the boundaries allow."""
+    """Return a mesh with cells about twice as large, wherever the boundaries allow."""
     facets, kinds, memberships = _features(mesh)
     cells, sizes = mesh.cells.astype(np.int32), _local_sizes(mesh)
     cell_origins, facet_origins = np.arange(len(cells)), np.arange(len(facets))
@@ -50,14 +50,18 @@ def _surviving(simplices: Ints, origins: Ints) -> tuple[Ints, Ints]:
 
 
 def _local_sizes(mesh: Mesh) -> Floats:
-    """The mean length of the edges at each node."""
+    """Return the mean length of the edges at each node."""
     ends = mesh.cells[:, list(itertools.combinations(range(mesh.dimension + 1), 2))].reshape(-1, 2)
     lengths = np.linalg.norm(mesh.points[ends[:, 0]] - mesh.points[ends[:, 1]], axis=1)
     return np.bincount(ends.ravel(), lengths.repeat(2)) / np.bincount(ends.ravel())
 
 
 def _features(mesh: DomainMesh) -> tuple[Ints, Ints, list[np.ndarray]]:
-    """The facets of the outline, boundaries and regions; their kinds; each boundary's."""
+    """Return the facets to preserve, their kinds, and a mask of them for each boundary.
+
+    They are the facets of the boundaries, and of the outlines of the domain and its regions. Two
+    facets are of one kind if they belong to the same of these sets.
+    """
     outlines = [Mesh(mesh.points, mesh.cells[g.members]).outline for g in mesh.regions]
     sets = [*(g.members for g in mesh.boundaries), *outlines, mesh.outline]
     facets = np.concatenate(sets).astype(np.int32)
@@ -75,7 +79,7 @@ def _collapses(
     cells: tuple[Ints, Ints, Ints],
     features: tuple[Ints, Ints, Ints, Ints],
 ) -> Ints:
-    """The node that each node moves to. No two nodes of one cell move in the same round."""
+    """Return the node that each node moves to. No two nodes of a cell move in one round."""
     nodes, starts, around = cells
     target = np.arange(len(points)).astype(np.int32)
     locked = np.zeros(len(points), np.bool_)
@@ -113,7 +117,10 @@ def _squared_distance(points: Floats, a: int, b: int) -> float:
 
 @kernel
 def _quality_after(points: Floats, star: Ints, node: int, other: int) -> float:
-    """The worst cell's quality if `node` moves to `other`; 0 if that folds or spoils the star."""
+    """Return the worst quality of the cells around `node` once it has moved to `other`.
+
+    The result is 0 if the move folds or spoils a cell.
+    """
     before = after = 1.0
     surviving = 0
     for cell in star:
@@ -127,7 +134,10 @@ def _quality_after(points: Floats, star: Ints, node: int, other: int) -> float:
 
 @kernel
 def _quality(points: Floats, cell: Ints, node: int, other: int) -> float:
-    """Signed volume over that of a regular simplex of like edges, with `node` at `other`."""
+    """Return a cell's quality with `node` moved to `other`.
+
+    The quality is the signed volume over that of a regular simplex with the same mean square edge.
+    """
     dimension, squares, volume = len(cell) - 1, 0.0, 0.0
     for i in range(len(cell)):
         for j in range(i):
@@ -143,7 +153,7 @@ def _quality(points: Floats, cell: Ints, node: int, other: int) -> float:
 
 @kernel
 def _normal(points: Floats, facet: Ints, node: int, other: int) -> tuple[float, float, float]:
-    """In proportion to the facet's area, with `node` at `other`."""
+    """Return a facet's normal, in proportion to its area, with `node` moved to `other`."""
     if len(facet) == 1:
         return 1.0, 0.0, 0.0
     a, b = other if facet[0] == node else facet[0], other if facet[1] == node else facet[1]
@@ -160,7 +170,10 @@ def _normal(points: Floats, facet: Ints, node: int, other: int) -> tuple[float, 
 def _keeps_features(
     points: Floats, features: tuple[Ints, Ints, Ints, Ints], node: int, other: int
 ) -> bool:
-    """Whether the edge lies within each kind of facet at `node`, and the facets barely change."""
+    """Return whether moving `node` to `other` preserves the boundaries and interfaces.
+
+    The edge must lie within each kind of facet at `node`, and the facets must barely change.
+    """
     facets, starts, around, kinds = features
     star = around[starts[node] : starts[node + 1]]
     for each in star:

@@ -1,4 +1,4 @@
-"""Whether two levels are meshes of one domain, of which the second is finer in every direction.
+"""Checks that two levels mesh one domain, and that the second is finer in every direction.
 
 The bias is estimated from the differences between levels. It cannot see the error of cells that do
 not shrink, such as those that reach across a thin layer on both levels.
@@ -12,39 +12,41 @@ from matern_mlmc.geometry.mesh import DomainMesh, Mesh
 from matern_mlmc.support.arrays import Floats, Ints
 
 WHOLE_DOMAIN = "the domain"
-_MEASURED_CELLS = 5000  # of a region, evenly picked
-# The surface of a part over that of a cube as large, from which it is thin: about 6 times as long
+_MEASURED_CELLS = 5000  # about this many of a region's cells, evenly picked, are measured at most
+# A part is thin if its surface is this many times an equal cube's: it is about 6 times as long
 # as thick. A more compact one refines with its edges, each of which is split on every level.
 _SLENDER = 1.4
-_THIN = 0.4  # of the cells' length. Halving their size then gives no more of them across a part
-_LEAST_SHRINKING = 1 / 3  # of the expected shrinking of log width. Thin cells show none at all
+# A part thinner than this share of its cells' length gains no cells across when their size halves.
+_THIN = 0.4
+# A cell's log width must shrink by this share of what is expected. Thin cells do not shrink at all.
+_LEAST_SHRINKING = 1 / 3
 
 
 def cells_by_part(mesh: DomainMesh) -> dict[str, Ints]:
-    """The cells of the domain and of each region, by what a message calls them."""
+    """Return the cells of the domain and of each region, keyed by their names in messages."""
     regions = {f"the region {g.label!r}": g.members for g in mesh.regions if len(g.members)}
     return {WHOLE_DOMAIN: np.arange(len(mesh.cells))} | regions
 
 
 def widths(mesh: Mesh, cells: Ints) -> Floats:
-    """The typical widths of these cells along their own principal axes, the largest first."""
+    """Return the cells' typical widths along their own principal axes, the largest first."""
     return _shape(mesh, cells)[0]
 
 
 def _shape(mesh: Mesh, cells: Ints) -> tuple[Floats, Floats]:
-    """Their widths, and the mean of the logarithms of the matrices that stretch a ball to each."""
+    """Return the cells' widths, and the mean log of the matrices that map a ball to each."""
     cells = cells[:: len(cells) // _MEASURED_CELLS + 1]
     corners, shares = (
         mesh.points[mesh.cells[cells]],
         mesh.volumes[cells] / mesh.volumes[cells].sum(),
     )
     _, spreads, axes = np.linalg.svd(corners - corners.mean(axis=1, keepdims=True), False)
-    logs = np.log(np.sqrt(2) * spreads)  # for a regular simplex, of its edge
+    logs = np.log(np.sqrt(2) * spreads)  # a regular simplex gives the log of its edge length
     return np.exp(shares @ logs), np.einsum("c,ca,cai,caj->ij", shares, logs, axes, axes)
 
 
 def thin_parts(mesh: DomainMesh) -> list[str]:
-    """The parts that are strips, sheets or rods, and far thinner than their cells are long."""
+    """Return the parts that are strips, sheets or rods, far thinner than their cells are long."""
     found, dimension = [], mesh.dimension
     for name, cells in cells_by_part(mesh).items():
         part = Mesh(mesh.points, mesh.cells[cells])
@@ -56,13 +58,13 @@ def thin_parts(mesh: DomainMesh) -> list[str]:
 
 
 def thickness(mesh: Mesh, cells: Ints) -> float:
-    """Of a sheet: its volume over the area of one side."""
+    """Return the thickness of a sheet of cells: its volume over the area of one side."""
     part = Mesh(mesh.points, mesh.cells[cells])
     return float(2 * part.volumes.sum() / part.facet_areas(part.outline).sum())
 
 
 def unshrunk(coarse: DomainMesh, fine: DomainMesh) -> list[str]:
-    """The parts whose cells keep one of their widths, for all that their number grows."""
+    """Return the parts whose cells grow in number but do not shrink in some direction."""
     ratio = (len(fine.cells) / len(coarse.cells)) ** (1 / fine.dimension)
     before, after = cells_by_part(coarse), cells_by_part(fine)
     found = []
@@ -75,7 +77,7 @@ def unshrunk(coarse: DomainMesh, fine: DomainMesh) -> list[str]:
 
 
 def differing(coarse: DomainMesh, fine: DomainMesh, slack: float) -> Iterator[str]:
-    """The parts and boundaries whose measure or place differs by more than this share."""
+    """Yield the parts and boundaries whose size or place differs by over the share `slack`."""
     before, after = _measures(coarse), _measures(fine)
     for name in (name for name in before if name in after):
         (size, centre, reach), (other_size, other_centre, other_reach) = before[name], after[name]
@@ -85,7 +87,7 @@ def differing(coarse: DomainMesh, fine: DomainMesh, slack: float) -> Iterator[st
 
 
 def _measures(mesh: DomainMesh) -> dict[str, tuple[float, Floats, float]]:
-    """Of each part and boundary: its volume or area, its centroid, and its extent."""
+    """Return the volume or area, the centroid and the extent of each part and boundary."""
     pieces = {
         name: (mesh.cells[cells], mesh.volumes[cells])
         for name, cells in cells_by_part(mesh).items()

@@ -46,15 +46,16 @@ class Elements:
     shape: str
     nodes: Ints  # (elements, nodes of one)
     groups: tuple[GroupKey, ...] = ()
-    aliases: tuple[str, ...] = ()  # other names of those groups
+    aliases: tuple[str, ...] = ()  # other names of the groups
 
 
-type Contents = tuple[Floats, list[Elements]]  # of a file: its points, and elements on their rows
+# A mesh file's points, and the elements that index them.
+type Contents = tuple[Floats, list[Elements]]
 
 
 def rows_of(tags: np.ndarray) -> Callable[[np.ndarray], Ints]:
-    """From nodes' numbers in a file to their rows among `tags`, or −1 for those it lacks."""
-    order = np.argsort(tags)  # a table by number would be as long as the largest
+    """Return a function that maps a file's node numbers to rows of `tags`, or −1 if absent."""
+    order = np.argsort(tags)  # a lookup table would be as long as the largest node number
 
     def rows(numbers: np.ndarray) -> Ints:
         if not len(tags):
@@ -66,7 +67,7 @@ def rows_of(tags: np.ndarray) -> Callable[[np.ndarray], Ints]:
 
 
 def simplices(shape: str, corners: Ints, points: Floats) -> Ints:
-    """Split elements so that neighbours agree on their common faces."""
+    """Split elements into simplices, so that neighbours agree on their common faces."""
     if shape == "quad":
         return _split_plane(corners, points) if points.shape[1] == 2 else _fan(corners)
     if shape not in _FACES:
@@ -91,7 +92,10 @@ def _fan(polygons: Ints) -> Ints:
 
 
 def _split_plane(quads: Ints, points: Floats) -> Ints:
-    """Along the diagonal that makes the smaller half larger, which lies inside a concave one."""
+    """Split plane quadrilaterals along the diagonal that makes the smaller half larger.
+
+    In a concave quadrilateral, that is the diagonal which lies inside.
+    """
     quads = _from_lowest(quads)
     sides = points[np.roll(quads, -1, axis=1)] - points[quads]
     turns = np.linalg.det(np.stack([np.roll(sides, 1, axis=1), sides], axis=2))  # at each corner

@@ -50,7 +50,7 @@ def _pad_line(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry
     x, chains = list(mesh.points[:, 0]), []
 
     def chain(start: int, size: float, end: float, end_size: float) -> list[int]:
-        """Nodes from `start` to `end`, with sizes linear in the distance."""
+        """Add nodes from `start` to `end`, with cell sizes linear in distance; return them."""
         ratio = max(end_size / size, 1 + 1e-6)
         count = math.ceil(abs(end - x[start]) / size * math.log(ratio) / (ratio - 1))
         shares = (ratio ** (np.arange(1, count + 1) / count) - 1) / (ratio - 1)
@@ -112,9 +112,10 @@ def _shells(facets: Ints) -> list[Ints]:
 
 
 def _gaps(points: Floats, shells: list[Ints]) -> list[list[int]]:
-    """The connected parts of the padding: the shell around each (−1 is the box), then its islands.
+    """Return the padding's connected parts, each as its outer shell and then its islands.
 
-    Facets are oriented, so the outside of a body encloses a positive volume and a hole a negative.
+    The shell −1 is the box. Facets are oriented, so the outside of a body encloses a positive
+    volume and a hole a negative one.
     """
     volumes = [np.linalg.det(points[shell]).sum() for shell in shells]
     holes = sorted((s for s in range(len(shells)) if volumes[s] < 0), key=lambda s: -volumes[s])
@@ -127,7 +128,7 @@ def _gaps(points: Floats, shells: list[Ints]) -> list[list[int]]:
 
 
 def _winding(facets: Floats) -> float:
-    """How often a closed shell, given by its facets' corners, goes around the origin."""
+    """Return the winding number about the origin of a shell, given by its facets' corners."""
     spans = np.linalg.det(facets)
     if facets.shape[1] == 2:
         return np.arctan2(spans, np.vecdot(facets[:, 0], facets[:, 1])).sum() / (2 * np.pi)

@@ -1,4 +1,4 @@
-"""What a mesh made by Gmsh depends on, as a key for the cache."""
+"""Hashes what a mesh made by Gmsh depends on, as a key for the cache."""
 
 import functools
 import hashlib
@@ -20,7 +20,7 @@ _OPAQUE = re.compile(
 
 @functools.cache
 def gmsh_version() -> str:
-    """Identifies the installed Gmsh without loading it."""
+    """Return a text that identifies the installed Gmsh, without loading it."""
     try:
         return importlib.metadata.version("gmsh")
     except importlib.metadata.PackageNotFoundError:  # a system package may have no metadata
@@ -29,7 +29,7 @@ def gmsh_version() -> str:
 
 
 def file_digest(path: Path) -> str | None:
-    """A hash of a geometry file and of each file that it names. None if those cannot be told."""
+    """Return a hash of a geometry file and the files it names, or None if it may read others."""
     prepared = scripts.prepare_all([path]) if path.suffix.lower() == ".geo" else {}
     if any(_OPAQUE.search(script.code) for script in prepared.values()):
         return None

@@ -15,7 +15,10 @@ def where(point: Sequence[float] | Floats) -> str:
 
 @dataclass(frozen=True)
 class Frame:
-    """A mesh has one coordinate for each of the user's `axes`. On the others it is at `origin`."""
+    """The placement of a mesh in the user's x, y and z.
+
+    A mesh has one coordinate for each of the user's `axes`. On the other axes it is at `origin`.
+    """
 
     axes: tuple[int, ...]
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
@@ -26,7 +29,7 @@ class Frame:
 
     @classmethod
     def holding(cls, points: Floats, dimension: int) -> "Frame":
-        """The frame of points that vary along only `dimension` of the axes."""
+        """Return the frame of points that vary along only `dimension` of the axes."""
         points = np.pad(points, [(0, 0), (0, 3 - points.shape[1])])
         extents = np.ptp(points, axis=0)
         varies = extents > 1e-9 * extents.max() + 1e-14 * np.abs(points).max()
@@ -53,17 +56,20 @@ class Frame:
         return self.axes[-1] == len(self.axes) - 1
 
     def in_space(self, points: Floats) -> Floats:
-        """The mesh's points (..., dimension) with all three of the user's coordinates."""
+        """Return mesh points (..., dimension) with all three of the user's coordinates."""
         result = np.tile(self.origin, (*points.shape[:-1], 1))
         result[..., self.axes] = points
         return result
 
     def for_user(self, points: Floats) -> Floats:
-        """The mesh's points with x, y and z each in its usual column."""
+        """Return mesh points with x, y and z each in its usual column."""
         return points if self.is_standard else self.in_space(points)
 
     def from_user(self, point: Sequence[float]) -> Floats:
-        """A user's point has a coordinate for each of the mesh's axes, or else x, y and z."""
+        """Return a user's point in the mesh's coordinates.
+
+        The point may have a coordinate for each of the mesh's axes, or else x, y and z.
+        """
         given = np.array(point, float)
         if len(given) == len(self.axes):
             return given
@@ -81,7 +87,7 @@ class Frame:
         return given[[*self.axes]]
 
     def box_from_user(self, lower: Sequence[float], upper: Sequence[float]) -> list[Floats]:
-        """A user's box as corners in the mesh's coordinates. It may reach out of their plane."""
+        """Return a user's box as corners in mesh coordinates. It may leave the mesh's plane."""
         corners = np.array([lower, upper], float)
         for axis in {*range(len(lower))} - {*self.axes} if len(lower) > len(self.axes) else ():
             corners[:, axis] = np.clip(self.origin[axis], lower[axis], upper[axis])

@@ -20,7 +20,10 @@ _SHAPES = {
 
 
 def mesh_and_tags(source: Any) -> tuple[Any, list[Any], dict[str, Any]]:
-    """The mesh, tags and names of a mesh, a tuple with its tags, or `dolfinx.io.gmsh`'s data."""
+    """Return the mesh, the tags and the group names of a DOLFINx source.
+
+    The source is a mesh, a tuple of a mesh and its tags, or what `dolfinx.io.gmsh` returns.
+    """
     mesh, *rest = source if isinstance(source, tuple) and source else (source,)
     if not (hasattr(mesh, "topology") and hasattr(mesh, "geometry")):
         raise InputError(f"a mesh is a file's name or a DOLFINx mesh, not {source!r}")

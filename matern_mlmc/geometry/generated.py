@@ -21,10 +21,12 @@ type Corners = tuple[tuple[float, ...], tuple[float, ...]]
 type GeometrySource = str | Corners | Callable[[], object]
 
 MAX_COARSEST_CELLS = 1e7
-_COARSEST = 1e4  # extents of the domain, beyond which no padding of such cells can be meshed
-_MOST_SHRUNK_CELLS = 8000  # of a level 0 that is made finer than the default, for a thin part
+# The largest cell size, in extents of the domain. No padding of larger cells can be meshed.
+_COARSEST = 1e4
+_MOST_SHRUNK_CELLS = 8000  # the most cells of a level 0 that is refined for a thin part
 _TRIAL_SPLITS = {2: 3, 3: 2}  # by dimension. Cells that survive these are close enough to a curve
-_WARPED = 0.02  # of a straight part's measure, by which levels may differ if a "plane" is not one
+# Levels may differ by this share of a straight part's measure, as when a "plane" is warped.
+_WARPED = 0.02
 
 
 class Mesher:
@@ -89,8 +91,11 @@ class Mesher:
         return bool(self._thin_parts) and not self.splits
 
     def _size_that_splits(self) -> float | None:
-        """Halving the cells brings them four times closer to a curve, so that a thin part's can be
-        split. None if level 0 would grow too large first."""
+        """Halve level 0's cell size until the thin parts can be split, and return that size.
+
+        Each halving brings the cells four times closer to a curve. Return None if level 0 would
+        grow too large first.
+        """
         while self._cannot_split():
             if len(self.coarsest.cells) << self.coarsest.dimension > _MOST_SHRUNK_CELLS:
                 return None
@@ -113,7 +118,7 @@ class Mesher:
         return comparison.thin_parts(self.coarsest)
 
     def unsplit_parts(self) -> dict[str, int]:
-        """The thin parts that cannot be split, each with the level that is two cells across it."""
+        """Return, for each thin part that cannot be split, the level with two cells across."""
         cells, levels = comparison.cells_by_part(self.coarsest), {}
         for part in () if self.splits else self._thin_parts:
             thickness = comparison.thickness(self.coarsest, cells[part])
@@ -125,7 +130,10 @@ class Mesher:
         return split or self._mesh(level, splits=0)
 
     def _split(self, times: int) -> DomainMesh | None:
-        """None if a new node, on moving to a curved boundary, turns a flat cell inside out."""
+        """Return level 0 with its cells split `times` times, or None if that fails.
+
+        It fails if a new node, on moving to a curved boundary, turns a flat cell inside out.
+        """
         try:
             return self._mesh(0, splits=times)
         except InputError:

@@ -17,11 +17,12 @@ from matern_mlmc.geometry.validation import validate
 from matern_mlmc.support import cache
 
 _FEW_CELLS = (0, 32, 300, 2000)  # by dimension: a mesh this small is not coarsened
-_CURVED_GROUP = 0.5  # of its measure, by which a coarse mesh's group may fall short of the next's
+# A coarse mesh's group may fall short of the next mesh's by this share of its measure.
+_CURVED_GROUP = 0.5
 
 
 def load_mesh(source: object, place: int, warn: Callable[[str], None]) -> DomainMesh:
-    """A mesh file or a DOLFINx mesh, cleaned."""
+    """Return the cleaned mesh of a mesh file or a DOLFINx mesh."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     name = f"mesh {path}" if path else f"mesh {place + 1}"
     with about(name):
@@ -33,7 +34,7 @@ def load_mesh(source: object, place: int, warn: Callable[[str], None]) -> Domain
 
 
 def check_sequence(meshes: Sequence[DomainMesh], warn: Callable[[str], None]) -> None:
-    """They must be ever finer meshes of one domain."""
+    """Raise `InputError` unless these are ever finer meshes of one domain."""
     for place, (coarse, fine) in enumerate(itertools.pairwise(meshes), start=1):
         with about(f"meshes {place} and {place + 1}"):
             if coarse.dimension != fine.dimension:
@@ -56,7 +57,10 @@ def check_sequence(meshes: Sequence[DomainMesh], warn: Callable[[str], None]) ->
 
 
 def unrefined(meshes: Sequence[DomainMesh], warn: Callable[[str], None]) -> str | None:
-    """Why the finest three of a list cannot show their bias, if so. A mere region is warned of."""
+    """Return why the finest three meshes cannot show their bias, or None if they can.
+
+    If only a region is at fault, warn and return None.
+    """
     if not (parts := comparison.unshrunk(meshes[-3:][0], meshes[-1]) if meshes[1:] else []):
         return None
     message = (
@@ -71,7 +75,7 @@ def unrefined(meshes: Sequence[DomainMesh], warn: Callable[[str], None]) -> str 
 
 
 def coarser_levels(mesh: DomainMesh) -> list[DomainMesh]:
-    """Ever coarser meshes, the coarsest first, for as long as they shrink well and are sound."""
+    """Return coarsenings of a mesh, coarsest first, while they shrink well and stay valid."""
     levels: list[DomainMesh] = []
     while len(mesh.cells) > _FEW_CELLS[mesh.dimension] and (coarser := _coarser(mesh)):
         levels.insert(0, mesh := coarser)

@@ -13,13 +13,13 @@ from matern_mlmc.support.arrays import Floats, Ints
 from matern_mlmc.support.cache import Entry
 
 _TRIANGLE = 2  # Gmsh's element type
-_SEGMENTS_A_TURN = 8  # on the coarsest level, at least
+_SEGMENTS_A_TURN = 8  # the fewest segments of a full circle on the coarsest level
 _ENTITIES = ("point", "curve", "surface", "volume")
 _MERGED_MESH = "A mesh that it merges is no shape: mesh it in Gmsh, and give that file as meshes"
 
 
 def _domain_entities(dimension: int) -> list[int]:
-    """As when Gmsh saves a mesh: those in a physical group, or all if there is no such group."""
+    """Return the entities in a physical group, or all if there is none, as Gmsh saves them."""
     named = {
         int(tag)
         for group in gmsh.model.getPhysicalGroups(dimension)
@@ -29,7 +29,7 @@ def _domain_entities(dimension: int) -> list[int]:
 
 
 def _nodes() -> tuple[Floats, Ints]:
-    """The coordinates, and the row of each node tag in them."""
+    """Return the nodes' coordinates, and the row of each node tag in them."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes(returnParametricCoord=False)
     row = np.full(int(tags.max(initial=0)) + 1, -1, dtype=np.int32)
     row[tags] = np.arange(len(tags))
@@ -37,7 +37,7 @@ def _nodes() -> tuple[Floats, Ints]:
 
 
 def _elements(dimension: int, entities: Sequence[int], points: Floats, row: Ints) -> Ints:
-    """The entities' cells as simplices, into which any others are split."""
+    """Return the entities' cells, split into simplices where they have other shapes."""
     blocks = [np.empty((0, dimension + 1), row.dtype)]
     for tag in entities:
         kinds, _, nodes = gmsh.model.mesh.getElements(dimension, tag)
@@ -47,7 +47,10 @@ def _elements(dimension: int, entities: Sequence[int], points: Floats, row: Ints
 
 
 def survey(source: SentSource) -> Entry:
-    """What sets the mesh sizes: the extents, and the longest edge at the geometry's own sizes."""
+    """Return the facts that decide how to mesh a geometry, such as its extents.
+
+    The longest edge is measured at the geometry's own mesh sizes.
+    """
     with load_geometry(source) as loaded:
         dimension = loaded.dimension
         entities = [(dimension, tag) for tag in _domain_entities(dimension)]
@@ -73,7 +76,7 @@ def survey(source: SentSource) -> Entry:
 
 
 def _has_frozen_curve(extent: float) -> bool:
-    """Whether a recipe that could not be removed fixes some curve's segments, whatever the size."""
+    """Return whether an irremovable meshing recipe fixes some curve's number of segments."""
     counts = []
     for nodes in (4, 16):
         gmsh.model.mesh.clear()

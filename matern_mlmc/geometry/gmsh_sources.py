@@ -34,7 +34,7 @@ type SentSource = str | tuple[Sequence[float], Sequence[float]] | bytes
 
 @dataclass
 class Loaded:
-    """What is known of a geometry beyond Gmsh's model.
+    """The facts about a loaded geometry that Gmsh's model does not hold.
 
     Attributes:
         scale: the factor from the model's coordinates to the domain's.
@@ -96,7 +96,10 @@ def _forget_the_recipe() -> None:
 
 
 def _call(function: Callable[[], object], open_script: Callable[..., None], loaded: Loaded) -> None:
-    """A function written as a script of its own may start and end Gmsh, or omit to synchronise."""
+    """Call the user's function that builds a geometry, and ignore its meshing recipe.
+
+    A function written as a script of its own may start and end Gmsh, or omit to synchronise.
+    """
     geo, extrude, run_plugin = gmsh.model.geo, gmsh.model.geo.extrude, gmsh.plugin.run
 
     def note_recipe(*_: object, **__: object) -> None:
@@ -162,7 +165,10 @@ def _open_script(reader: Callable[[str], None], name: str, copies: Path, loaded:
 
 
 def _first_error(reader: Callable[[str], None], name: str) -> str:
-    """Read a script. Gmsh logs an error unless the script silences it, and may go on after one."""
+    """Read a script with Gmsh, and return its first error, or "" if there is none.
+
+    Gmsh logs an error unless the script silences it, and may go on after one.
+    """
     raised = ""
     try:
         reader(name)
@@ -173,7 +179,7 @@ def _first_error(reader: Callable[[str], None], name: str) -> str:
 
 
 def _open_shapes(path: Path, loaded: Loaded) -> None:
-    """A STEP or BREP file, in its own unit, with parts that touch joined."""
+    """Load a STEP or BREP file in its own unit, and join the parts that touch."""
     kind = "brep" if path.suffix.lower() == ".brep" else "step"
     if kind == "step" and (units := shape_units(path.read_text(encoding="latin-1"))):
         nearest = min(_CAD_UNITS, key=lambda metres: abs(np.log(metres / units[0])))
@@ -205,7 +211,7 @@ def _add_box(lower: Sequence[float], upper: Sequence[float]) -> None:
 
 
 def groups_of(dimension: int) -> dict[tuple[int, str], list[int]]:
-    """The entities of each physical group. Without any, each entity is a group of its number."""
+    """Return each physical group's entities. Without groups, each entity is its own group."""
     model = gmsh.model
     return {
         (number, model.getPhysicalName(dimension, number)): sorted(

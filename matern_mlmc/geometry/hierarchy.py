@@ -167,7 +167,7 @@ class MeshHierarchy:
 
 
 def levels_of(meshes: MeshHierarchy) -> MeshLevels:
-    """Return the inside of a user's hierarchy, or raise `InputError` if it is none."""
+    """Return the `MeshLevels` of a `MeshHierarchy`, or raise `InputError` for anything else."""
     if not isinstance(meshes, MeshHierarchy):
         raise InputError(f"meshes must be a MeshHierarchy, not {meshes!r}")
     return meshes._levels

@@ -18,7 +18,7 @@ _CURVED_SLACK = 0.3  # how far outside a level-0 cell a point of a curved domain
 
 
 class MeshLevels(Signed):
-    """What the package itself sees of a `MeshHierarchy`."""
+    """The internal side of a `MeshHierarchy`, which makes and holds its meshes."""
 
     def __init__(
         self,
@@ -31,7 +31,7 @@ class MeshLevels(Signed):
         self._meshes: dict[float, DomainMesh] = dict(enumerate(first))
         self._mesher = mesher
         self.read_anew = False  # whether release 0.1.0 may have made another level 0
-        self.unrefined: str | None = None  # why its levels cannot show their bias
+        self.unrefined: str | None = None  # why the levels cannot show their bias, if they cannot
         self.dimension = first[0].dimension
         self.given_level = len(first) - 1
         self.max_level = None if endless else self.given_level
@@ -39,10 +39,14 @@ class MeshLevels(Signed):
         self.originals: dict[float, Any] = {}  # the DOLFINx meshes that levels came from
         volumes = [mesh.volumes.sum() for mesh in first[-2:]]
         differing = not endless and not math.isclose(volumes[0], volumes[-1])
-        self.curved = mesher.curved if mesher else differing  # whether finer levels fit it better
+        # Whether finer levels fit the domain's boundary better.
+        self.curved = mesher.curved if mesher else differing
 
     def __getstate__(self) -> dict[str, Any]:
-        """For workers, which find finer levels in the cache and need no mesh of DOLFINx's."""
+        """Return the state for workers, without DOLFINx meshes or finer levels.
+
+        Workers find the finer levels in the cache.
+        """
         first = {level: self[level] for level in range(self.given_level + 1)}
         return vars(self) | {"_meshes": first, "originals": {}}
 
@@ -61,12 +65,12 @@ class MeshLevels(Signed):
         return self._mesher is not None and not self._mesher.splits
 
     def is_nested(self, level: float) -> bool:
-        """Whether a level is the uniform refinement of the one before."""
+        """Return whether a level is the uniform refinement of the one before."""
         mesher = self._mesher
         return level > self.given_level and (not mesher or (mesher.splits and not mesher.curved))
 
     def resolving_level(self, warn: Callable[[str], None]) -> int:
-        """The coarsest level at which a run may stop, for all that the meshes themselves show."""
+        """Return the coarsest level at which a run may stop, judged by the meshes alone."""
         if self._mesher:
             levels = self._mesher.unsplit_parts()
             for part in (part for part in levels if part != comparison.WHOLE_DOMAIN):
@@ -90,7 +94,7 @@ class MeshLevels(Signed):
         return self.read_anew or bool(self._mesher and self._mesher.splits)
 
     def size(self, level: float) -> float:
-        """The size of a level's larger cells. The level need not have been meshed."""
+        """Return the size of a level's larger cells. The level need not have been meshed."""
         if self._mesher:
             return self._mesher.coarsest_size / 2**level
         volumes = self[min(level, self.given_level)].volumes
@@ -101,7 +105,7 @@ class MeshLevels(Signed):
         return float(size) / 2 ** max(level - self.given_level, 0)
 
     def expected_cells(self, level: float) -> float:
-        """About how many cells a level has. This does not change once it is meshed."""
+        """Return about how many cells a level has. Meshing it does not change the answer."""
         beyond = max(level - self.given_level, 0)
         cells = len(self[min(level, self.given_level)].cells) * 2.0 ** (self.dimension * beyond)
         # Gmsh's level 0 has more than its share, since even the smallest features need a few.
@@ -109,12 +113,15 @@ class MeshLevels(Signed):
 
     @property
     def bounds(self) -> Floats:
-        """The lower and upper corner of the levels up to the given one."""
+        """The lower and upper corner of the box around the levels up to `given_level`."""
         corners = np.concatenate([self[level].bounds for level in range(self.given_level + 1)])
         return np.array([corners.min(axis=0), corners.max(axis=0)])
 
     def require_inside(self, point: Floats, level: float) -> None:
-        """A point of a curved domain may lie outside a mesh of it, but less so on each level."""
+        """Raise `InputError` if a point is outside the domain.
+
+        A point of a curved domain may lie outside a mesh of it, but less so on each level.
+        """
         for each in [level, *range(int(level) + 1, 3)] if self._mesher else [self.given_level]:
             depth = self[each].locate(point)[1].min() + 1e-7
             if depth >= 0:

@@ -19,13 +19,13 @@ from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats, Ints, Mask
 
 CELL_TYPES = {1: "interval", 2: "triangle", 3: "tetrahedron"}  # by dimension, as Basix names them
-NO_NUMBER = -(2**62)  # of a group that has only a name
+NO_NUMBER = -(2**62)  # the number of a group that has only a name
 _MADE_OF = ("points", "curves", "surfaces", "volumes")
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Intervals, triangles or tetrahedra, in either orientation."""
+    """A mesh of intervals, triangles or tetrahedra, in either orientation."""
 
     points: Floats  # (nodes, dimension)
     cells: Ints  # (cells, dimension + 1)
@@ -39,7 +39,7 @@ class Mesh:
         return Frame.standard(self.dimension)
 
     def where(self, point: Floats) -> str:
-        """One of the mesh's points as a message gives it, in the user's coordinates."""
+        """Return a point of the mesh as text for a message, in the user's coordinates."""
         return where(self.frame.for_user(point))
 
     @cached_property
@@ -63,13 +63,13 @@ class Mesh:
         return sum(self.points[corner] for corner in self.cells.T) / np.float64(self.dimension + 1)
 
     def spatial_order(self) -> Ints:
-        """The cells in an order in which any run of them is a compact patch."""
+        """Return an order of the cells in which consecutive ones form a compact patch."""
         return scipy.spatial.cKDTree(
             self.centroids(), leafsize=1, compact_nodes=True
         ).indices.astype(np.int32)
 
     def facets(self) -> Ints:
-        """Each cell's facets in turn. Its i-th lies opposite its i-th vertex."""
+        """Return each cell's facets in turn. Facet i lies opposite the cell's vertex i."""
         corners = self.dimension + 1
         others = np.array([np.delete(np.arange(corners), corner) for corner in range(corners)])
         return self.cells[:, others].reshape(-1, self.dimension)
@@ -95,7 +95,7 @@ class Mesh:
         )
 
     def facet_cells(self, facets: Ints) -> tuple[Ints, Ints]:
-        """A cell at each of these facets, and which of its facets that is."""
+        """Return a cell next to each facet, and the facet's local number in that cell."""
         near = np.flatnonzero(np.isin(self.cells, facets).sum(axis=1) >= self.dimension)
         candidates = Mesh(self.points, self.cells[near]).facets()
         labels = label_facets(np.concatenate([candidates, facets]))
@@ -105,7 +105,7 @@ class Mesh:
         return near[cells], sides
 
     def barycentric(self, cells: Ints, points: Floats) -> Floats:
-        """The coordinates of points (cells, count, dimension), each row in its own cell."""
+        """Return barycentric coordinates of points (cells, count, dimension) in their cells."""
         corners = self.points[self.cells[cells]]
         rest = (points - corners[:, :1]) @ np.linalg.inv(corners[:, 1:] - corners[:, :1])
         return np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
@@ -116,9 +116,9 @@ class Mesh:
         return np.sqrt(np.abs(gram)) / math.factorial(self.dimension - 1)
 
     def locate(self, point: Floats) -> tuple[int, Floats]:
-        """The cell that holds `point`, or comes nearest to, and its barycentric coordinates there.
+        """Return the cell that holds or is nearest to `point`, and its coordinates there.
 
-        The point is outside the mesh if one of these is negative.
+        The coordinates are barycentric. The point is outside the mesh if one of them is negative.
         """
         best = (-math.inf, 0, np.empty(0))
         for start in range(0, len(self.cells), 1 << 16):
@@ -141,7 +141,7 @@ def label_facets(facets: Ints) -> Ints:
 
 
 def among(facets: Ints, others: Ints) -> Mask:
-    """Which of `facets` are also in `others`."""
+    """Return a mask of the `facets` that are also in `others`."""
     labels = label_facets(np.concatenate([facets, others]))
     return np.isin(labels[: len(facets)], labels[len(facets) :])
 
@@ -153,7 +153,7 @@ def by_first_appearance(labels: Ints) -> Ints:
 
 
 def stars(simplices: Ints, nodes: int) -> tuple[Ints, Ints]:
-    """The simplices around each node: where each node's start, and their numbers."""
+    """Return the simplices around each node in CSR form: the offsets, then the simplices."""
     starts = np.arange(0, simplices.size + 1, simplices.shape[1])
     incidence = (np.ones(simplices.size, np.int8), simplices.ravel(), starts)
     by_node = sp.csr_array(incidence, shape=(len(simplices), nodes)).tocsc()
@@ -176,7 +176,7 @@ class Group:
 
 @dataclass(frozen=True)
 class Unusable:
-    """A physical group that cannot serve: for its `dimension`, or for the `fault` that is given."""
+    """A physical group that cannot be used, because of its `dimension` or the given `fault`."""
 
     number: int
     name: str
@@ -198,11 +198,11 @@ class DomainMesh(Mesh):
         return self.placement or super().frame
 
     def boundary(self, key: str | int) -> Ints:
-        """The facets of the boundary with this name or number."""
+        """Return the facets of the boundary with this name or number."""
         return self._members("boundary", self.boundaries, self.dimension - 1, key)
 
     def region(self, key: str | int) -> Ints:
-        """The cells of the region with this name or number."""
+        """Return the cells of the region with this name or number."""
         return self._members("region", self.regions, self.dimension, key)
 
     def _members(self, kind: str, groups: Sequence[Group], dimension: int, key: str | int) -> Ints:
@@ -224,7 +224,7 @@ class DomainMesh(Mesh):
     def _unknown(
         self, kind: str, groups: Sequence[Group], dimension: int, key: str | int
     ) -> InputError:
-        """The error for a key that no group of this kind has. One of another dimension may."""
+        """Return the error for an unknown group, noting a namesake of another dimension."""
         others = [*self.unusable]
         for each, made_of in [
             (self.boundaries, self.dimension - 1),
@@ -252,7 +252,7 @@ class DomainMesh(Mesh):
         return error
 
     def arrays(self) -> cache.Entry:
-        """The nodes, cells and groups. A store knows a mesh by these, so their form is fixed."""
+        """Return the nodes, cells and groups, in the fixed form by which stores know a mesh."""
         entry: cache.Entry = {"points": self.points, "cells": self.cells}
         for kind, groups in [("boundary", self.boundaries), ("region", self.regions)]:
             entry[f"{kind}_numbers"] = np.array([group.number for group in groups], dtype=int)

@@ -30,6 +30,6 @@ def read_mesh_file(path: Path) -> Contents:
         return _READERS[path.suffix.lower()](path)
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # damage shows in a dozen ways
+    except Exception as error:  # a damaged file raises many unrelated types
         cause = str(error) or type(error).__name__
         raise InputError(f"it is damaged, or not a {path.suffix} file ({cause})") from None

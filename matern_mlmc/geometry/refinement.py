@@ -49,7 +49,7 @@ def refine_domain(mesh: DomainMesh) -> DomainMesh:
 
 
 def _node_parents(simplices: Ints) -> Ints:
-    """For each vertex and edge of each simplex, the two nodes that it lies midway between."""
+    """Return the two parent nodes of each vertex and edge midpoint of each simplex."""
     corners = range(simplices.shape[1])
     pairs = [*((i, i) for i in corners), *itertools.combinations(corners, 2)]
     return np.sort(simplices[:, pairs], axis=2).astype(np.int64)

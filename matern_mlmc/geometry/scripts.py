@@ -29,7 +29,7 @@ _PLUGIN_RUN = r"Plugin\s*\(\s*{}\s*\)\s*\.\s*Run"
 
 
 def _statements(*beginnings: str) -> re.Pattern[str]:
-    """Matches from one of these to its semicolon, unless it is the name of an option."""
+    """Return a pattern for statements with these beginnings, but not for options so named."""
     return re.compile(rf"(?<![\w.])(?:{'|'.join(beginnings)})(?![\w.]|\s*\.[A-Za-z])[^;]*;")
 
 
@@ -70,7 +70,7 @@ class Script:
     """
 
     text: str
-    code: str  # the same with comments and the insides of quotes blanked
+    code: str  # the text, with comments and the insides of quotes blanked
     strings: tuple[str, ...]
     includes: tuple[tuple[Path, slice], ...]
     altered: bool
@@ -79,7 +79,10 @@ class Script:
 
 
 def located(path: Path) -> Path:
-    """Gmsh looks for includes beside a link to a script, and not beside its target."""
+    """Return a script's absolute path, without following a link to the script itself.
+
+    Gmsh looks for includes beside a link to a script, and not beside its target.
+    """
     return path.parent.resolve() / path.name
 
 
@@ -91,7 +94,8 @@ def prepare(path: Path) -> Script:
         line = text.count("\n", 0, undecodable.start()) + 1
         raise InputError(f"line {line} is not UTF-8 or UTF-16 text; save it as UTF-8")
     before = text
-    for pattern, reason in _REFUSED.items():  # when it is reached, since it may be under an If
+    # A refused statement fails only when it is reached, since it may be under an If.
+    for pattern, reason in _REFUSED.items():
         text = _without(text, [*pattern.finditer(_code(text))], f'Error("{reason}");')
     code = _code(text)
     recipe = [*_RECIPE.finditer(code)]
@@ -113,7 +117,7 @@ def prepare(path: Path) -> Script:
 
 
 def prepare_all(paths: Collection[Path]) -> dict[Path, Script]:
-    """These scripts, and all that they name."""
+    """Prepare these scripts and all that they include, and return them by path."""
     scripts, pending = dict[Path, Script](), [*map(located, paths)][::-1]
     while pending:
         if (path := pending.pop()) not in scripts:
@@ -124,13 +128,14 @@ def prepare_all(paths: Collection[Path]) -> dict[Path, Script]:
 
 
 def write_copies(scripts: dict[Path, Script], root: Path) -> None:
-    """Write each at its own path below `root`, among links to the files that it may name."""
+    """Write each script at its own path below `root`, among links to files it may name."""
     folders = {path.parent for path in scripts}
     if any(".." in text for script in scripts.values() for text in script.strings):
         folders |= {folder for path in scripts for folder in path.parents}
     for path, script in scripts.items():
         text, edits = script.text, [(name, f"{root}{file}") for file, name in script.includes]
-        for name in script.computed:  # which then finds a copy, or fails before the original is run
+        # A computed name then finds a copy, or fails before the original is run.
+        for name in script.computed:
             own = f'StrReplace(AbsolutePath(FixRelativePath({text[name]})), "{root}", "")'
             edits.append((name, f' StrCat("{root}", {own}, "{PREPARED}")'))
         for name, replacement in sorted(edits, key=lambda edit: -edit[0].start):
@@ -146,7 +151,7 @@ def write_copies(scripts: dict[Path, Script], root: Path) -> None:
 
 
 def _outputs(code: str) -> Iterator[re.Match[str]]:
-    """The statements that make or write a mesh, and an Exit that only closes such a batch."""
+    """Yield the statements that make or write a mesh, and a final Exit that follows them."""
     needed = [match.end() for match in _READER.finditer(code)]
     if _SIZES_FROM_A_VIEW.search(code):
         needed += [match.end() for match in re.finditer(_PLUGIN_RUN.format(r"\w+"), code)]

@@ -7,13 +7,13 @@ from matern_mlmc.errors import InputError
 _PREFIXES = {"$": 1.0, "KILO": 1e3, "DECI": 0.1, "CENTI": 1e-2, "MILLI": 1e-3, "MICRO": 1e-6}
 _PREFIXES |= {"HECTO": 1e2, "DECA": 10.0, "NANO": 1e-9}
 _SHAPES = re.compile(r"\b\w*(?:BREP|SURFACE)_SHAPE_REPRESENTATION\s*\(")
-_LONGEST_CHAIN = 8  # of units that are defined by other units
+_LONGEST_CHAIN = 8  # the most units that are followed, each defined by the next
 
 
 def shape_units(text: str) -> list[float]:
-    """In metres, each once, in the order of the shapes. Empty if the file names none.
+    """Return the distinct units of a STEP file's shapes, in metres and in the shapes' order.
 
-    A file may also have units for its drawings and properties, which do not count.
+    The list is empty if the file names none. Units of drawings and properties do not count.
     """
     text = re.sub(r"'[^']*'|/\*.*?\*/", "", text, flags=re.DOTALL).upper()
     records = {int(n): body for n, body in re.findall(r"#(\d+)\s*=([^;]*);", text)}

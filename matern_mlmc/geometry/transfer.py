@@ -10,18 +10,21 @@ from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.support.arrays import Floats, Ints
 
 _CANDIDATES = 4, 32, 256  # the nearest cells that are tried, for the points not yet found inside
-_PAIRS = 1 << 18  # of a point and a cell, in hand at once
+_PAIRS = 1 << 18  # the number of (point, cell) pairs that are tested at once
 
 
 def interpolation(mesh: Mesh, points: Floats) -> sp.csr_array:
-    """A point outside the mesh, as beyond a curve's chord, is extrapolated from a cell nearby."""
+    """Return the matrix that interpolates linearly from the mesh's nodes to `points`.
+
+    A point outside the mesh, as beyond a curve's chord, is extrapolated from a cell nearby.
+    """
     cells, weights = nearest_cells(mesh, points)
     places = np.arange(len(points)).repeat(mesh.dimension + 1), mesh.cells[cells].ravel()
     return sp.csr_array((weights.ravel(), places), shape=(len(points), len(mesh.points)))
 
 
 def nearest_cells(mesh: Mesh, points: Floats) -> tuple[Ints, Floats]:
-    """The cell that holds each point or comes nearest to, and its barycentric coordinates there."""
+    """Return the cell holding or nearest to each point, and the barycentric coordinates."""
     tree = scipy.spatial.cKDTree(mesh.centroids())
     cells, weights = np.zeros(len(points), int), np.full((len(points), mesh.dimension + 1), -np.inf)
     for count in np.minimum(_CANDIDATES, len(mesh.cells)).tolist():
@@ -36,7 +39,7 @@ def nearest_cells(mesh: Mesh, points: Floats) -> tuple[Ints, Floats]:
 
 
 def regular_mesh(points: Floats, cells: tuple[int, ...]) -> Mesh:
-    """On a grid's vertices, with each box cut into simplices around its diagonal."""
+    """Return a mesh of a grid's vertices, each box cut into simplices around its diagonal."""
     numbers = np.arange(len(points), dtype=np.int32).reshape([n + 1 for n in cells])
     steps = [stride // numbers.itemsize for stride in numbers.strides]
     paths = np.cumsum([(0, *each) for each in itertools.permutations(steps)], 1, np.int32)

@@ -31,7 +31,7 @@ def validate(mesh: Mesh) -> None:
 
 
 def _require_no_folds(mesh: Mesh) -> None:
-    """A facet has one cell on each side at most."""
+    """Raise `InputError` if a facet has more than one cell on the same side."""
     corners = mesh.dimension + 1
     ordered = Mesh(mesh.points, np.sort(mesh.cells, axis=1))
     sides = (ordered.signed_volumes[:, None] > 0) != (np.arange(corners) % 2 == 1)
@@ -48,7 +48,10 @@ def _overlap(mesh: Mesh, point: Floats) -> InputError:
 
 
 def _require_no_overlap(mesh: Mesh) -> None:
-    """Where parts overlap, a cell at the outline of one has points inside a cell of the other."""
+    """Raise `InputError` if parts of the mesh overlap.
+
+    Where they do, a cell at the outline of one part has points inside a cell of the other.
+    """
     corners = mesh.dimension + 1
     rim = np.flatnonzero(np.isin(mesh.cells, mesh.outline).sum(axis=1) >= mesh.dimension)
     shares = np.vstack([np.full(corners, 1 / corners), 0.9 * np.eye(corners) + 0.1 / corners])
@@ -71,7 +74,7 @@ def _require_no_overlap(mesh: Mesh) -> None:
 
 
 def _require_joined(mesh: Mesh) -> None:
-    """No facet of the outline lies on another, which would be a wall that nobody meant."""
+    """Raise `InputError` if two facets of the outline touch, making an unintended wall."""
     corners = mesh.points[mesh.outline]
     middles = corners.mean(axis=1)
     for others in scipy.spatial.cKDTree(middles).query(middles, k=min(8, len(middles)))[1].T:
@@ -89,7 +92,7 @@ def _require_joined(mesh: Mesh) -> None:
 
 
 def pinches(mesh: Mesh) -> Ints:
-    """The nodes at which the outline touches itself, so that cells meet only in a node or edge."""
+    """Return the nodes where the outline touches itself: cells meet only in a node or edge."""
     if (width := mesh.dimension) == 1:
         return np.empty(0, int)
     # Around any other node, the outline's facets form one fan. Two of them share each ridge.

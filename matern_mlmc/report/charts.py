@@ -16,8 +16,8 @@ from matern_mlmc.results.result import LevelResult, Result
 from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.text import printable
 
-_MOST = 6  # quantities in one chart
-_FITTED = 3  # the finest differences
+_MOST = 6  # the most quantities in one chart
+_FITTED = 3  # rates are fitted to this many of the finest corrections
 _PLAIN = FuncFormatter(lambda x, _: f"{x:g}")
 
 
@@ -26,7 +26,7 @@ def short(name: str) -> str:
 
 
 def levels(result: Result) -> Figure:
-    """A multi-index run is shown along each axis."""
+    """Draw each level's mean, variance, time and samples, along each axis of a multi-index."""
     lines = _lines(result.levels)
     figure = Figure(figsize=(12, 8), layout="constrained")
     means, variances, costs, samples = panels = figure.subplots(2, 2).ravel()
@@ -100,7 +100,7 @@ def _draw(panel: Axes, x: Floats, y: Floats, label: str, style: dict[str, str]) 
 
 
 def index_set(result: Result) -> Figure:
-    """The samples of each index, in a panel for each level of the directions after the second."""
+    """Draw each index's number of samples, with a panel for each level of further directions."""
     slices = sorted({level.index[2:] for level in result.levels})[:12]
     columns = min(len(slices), 4)
     rows, side = math.ceil(len(slices) / columns), 6 if len(slices) == 1 else 3.1

@@ -9,7 +9,8 @@ from matern_mlmc.support.arrays import Floats, Ints
 from matern_mlmc.support.paraview import widest_axes
 
 _COLOURS = "viridis", "magma"
-_CUTS = {  # by how many corners of a tetrahedron lie under a plane: its triangles' edges
+# The edges that a plane cuts, three for each triangle, by a tetrahedron's corners under the plane.
+_CUTS = {
     1: [(0, 1), (0, 2), (0, 3)],
     2: [(0, 2), (0, 3), (1, 3), (0, 2), (1, 3), (1, 2)],
     3: [(0, 3), (1, 3), (2, 3)],
@@ -17,7 +18,7 @@ _CUTS = {  # by how many corners of a tetrahedron lie under a plane: its triangl
 
 
 def maps_figure(maps: Maps) -> Figure:
-    """In 3D, on the three planes through the middle."""
+    """Draw the mean and the standard deviation, in 3D on three planes through the middle."""
     values, dimension = np.column_stack([maps.mean, maps.std]), maps.cells.shape[1] - 1
     axes = widest_axes(maps.points, dimension)
     if dimension == 1:
@@ -61,7 +62,7 @@ def _profile(maps: Maps, axis: int) -> Figure:
 
 
 def _section(maps: Maps, values: Floats, axis: int) -> tuple[str, str, Floats, Ints, Floats]:
-    """The triangles in which a plane cuts the tetrahedra, with the values at their corners."""
+    """Return the triangles in which a plane cuts the tetrahedra, with their corners' values."""
     coordinates = maps.points[:, axis]
     middle = (coordinates.min() + coordinates.max()) / 2
     heights = coordinates - middle - 1e-4 * np.ptp(coordinates)  # clear of a grid's own planes

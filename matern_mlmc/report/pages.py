@@ -1,4 +1,4 @@
-"""A result as a folder of pictures, with a page that shows them."""
+"""Writes a result as a folder of pictures, with a page that shows them."""
 
 import os
 from collections.abc import Iterator
@@ -71,7 +71,7 @@ def write_report(
         result.maps.save(folder / "maps.vtu")
         files.append(folder / "maps.vtu")
     for stale in {folder / name for name in _FILES} - {*files}:
-        if stale.is_file():  # of another run
+        if stale.is_file():  # left by an earlier run
             stale.replace(stale.with_name(f"earlier-{stale.name}"))
     with replacing(page) as partial:
         partial.write_text(_PAGE.format(body), encoding="utf-8", errors="replace")

@@ -11,11 +11,11 @@ from rich.text import Text
 from matern_mlmc.results.result import Progress, Result
 from matern_mlmc.support.text import duration, figure, printable, table, to_accuracy
 
-_LOG_EVERY = 30.0  # seconds, where there is no terminal
+_LOG_EVERY = 30.0  # seconds between progress lines, where there is no terminal
 
 
 class Display(logging.Handler):
-    """A progress callback and a context. Within it, the package's warnings are shown at once."""
+    """A progress callback. Used as a context, it also shows the package's warnings at once."""
 
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
@@ -32,7 +32,7 @@ class Display(logging.Handler):
 
     @property
     def result(self) -> Result | None:
-        """The latest."""
+        """The latest result that the run has reported, or None."""
         return self._progress.result
 
     def __enter__(self) -> Self:

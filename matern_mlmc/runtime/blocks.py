@@ -10,11 +10,11 @@ from matern_mlmc.sampling.model import Index, Model, directions_of, hints_of
 from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme
 from matern_mlmc.support.text import index_text
 
-_DIGITS = 6  # of a level that is not whole
+_DIGITS = 6  # the decimals that are kept of a fractional level
 
 
 def as_level(value: float) -> float:
-    """The one spelling of a level, by which streams, stores and caches know it."""
+    """Return a level in the canonical form by which streams, stores and caches know it."""
     value = round(float(value), _DIGITS)
     return int(value) if value.is_integer() else value
 
@@ -36,7 +36,7 @@ class Term:
 
     @classmethod
     def mixed(cls, index: Index, base: int = 0) -> "Term":
-        """The difference in every direction in which an index is above the base level."""
+        """Return the mixed difference over the directions in which `index` is above `base`."""
         sides = [[x, max(x - 1, base)] if x > base else [x] for x in index]
         corners = tuple(itertools.product(*sides))
         signs = itertools.product(*([1, -1][: len(side)] for side in sides))
@@ -44,7 +44,7 @@ class Term:
 
     @classmethod
     def box(cls, index: Index, base: int = 0) -> "Term":
-        """The same difference, sampled along with every index below it."""
+        """Return the mixed difference at `index`, sampled along with every index below it."""
         mixed = cls.mixed(index, base)
         signs = dict(zip(mixed.indices, mixed.signs, strict=True))
         indices = tuple(itertools.product(*(range(int(x), base - 1, -1) for x in index)))
@@ -52,7 +52,7 @@ class Term:
 
     @property
     def key(self) -> tuple[int, ...]:
-        """Tells its random streams from all others."""
+        """The key that tells this term's random streams from those of all other terms."""
         levels = [level for index in self.indices for level in index]
         coded = (int(x) if x == int(x) else (1 << 30) + round(x * 10**_DIGITS) for x in levels)
         return len(levels), *coded
@@ -77,7 +77,7 @@ class Block:
         return self.scheme.draws(seed, self.term.key, self.number, self.start, self.samples)
 
     def failure(self, seed: int, cause: str, sample: int | None = None) -> SampleError:
-        """The error for this block, or a sample of it, with the way to run that again."""
+        """Return the error for this block, or one of its samples, saying how to replay it."""
         levels = [index if len(index) > 1 else index[0] for index in self.term.indices]
         words = " ".join(",".join(map(str, index)) for index in self.term.indices)
         place = {"block": self.number, "sample": sample, "seed": seed}
@@ -117,7 +117,7 @@ class BlockSizes:
         )
 
     def block(self, term: Term, place: int, start: int) -> Block:
-        """Return a term's block of this place in the order, which begins with sample `start`."""
+        """Return a term's block number `place`, which begins with sample `start`."""
         largest = self.full_work / self.work(term)
         size = self._scheme.block_size(place, start, largest, known_cheap=bool(self._told))
         return Block(term, place, size, start, self._scheme)

@@ -19,7 +19,7 @@ class Collected:
         self._blocks[term].append(values)
 
     def all(self, term: Term) -> Floats:
-        """Those that have not been taken."""
+        """Return the values of a term's samples that have not been taken yet."""
         if len(blocks := self._blocks[term]) > 1:
             blocks[:] = [np.concatenate(blocks)]
         return blocks[0]

@@ -21,10 +21,12 @@ from matern_mlmc.support.child import Died, dumps
 
 log = logging.getLogger(__name__)
 
-WORTH_WORKERS = 8.0  # seconds to come, from which it pays to start processes
-_QUEUED_FROM = 4  # blocks left for each worker, from which one may wait behind a running one
-_DEATHS = 3  # of the workers that ran one block, after which the block is to blame
-_REPEATED_SETUP = 1 / 8  # of the first set-up's cost: what the cache does not spare a second worker
+WORTH_WORKERS = 8.0  # it pays to start processes if this many seconds of sampling remain
+# A block may be queued behind a running one if each worker has more than this many left.
+_QUEUED_FROM = 4
+_DEATHS = 3  # a block is to blame once this many workers have died running it
+# A second worker's set-up costs this share of the first one's; the cache spares the rest.
+_REPEATED_SETUP = 1 / 8
 
 
 class OutOfTime(Exception):
@@ -36,7 +38,7 @@ class Backlog:
     """A term's blocks that are yet to be handed out."""
 
     blocks: Iterator[Block]
-    samples: float  # about how many they hold
+    samples: float  # about how many samples the blocks hold
     again: deque[Block] = field(default_factory=deque)
 
     def has_more(self) -> bool:
@@ -82,7 +84,7 @@ class Dispatcher:
             ) from None
 
     def use(self, slots: list[Slot]) -> None:
-        """Run later blocks on these."""
+        """Run later blocks on these slots."""
         self.slots, self._holders = slots, Counter()
 
     @property
@@ -135,7 +137,7 @@ class Dispatcher:
                 backlog.samples -= backlog.again[0].samples
                 self._submit(slot, backlog.again.popleft(), None)
                 idle.remove(slot)
-        # A rank would else be idle until the next poll.
+        # Queue a second block, or an MPI rank would be idle until the next poll.
         for slot in self.slots:
             for term, backlog in backlogs.items() if slot.queues and slot.blocks == 1 else ():
                 if term in slot.terms and backlog.has_more():
@@ -145,7 +147,7 @@ class Dispatcher:
                     break
 
     def _admit(self, slot: Slot, term: Term, samples: float) -> bool:
-        """Whether a worker should set up a term. If so, the memory is booked."""
+        """Return whether a worker should set up a term, and if so reserve the memory."""
         if self._holders[term] and samples < _REPEATED_SETUP * self._hints.setup_samples:
             return False
         if term not in self._needs:
@@ -154,7 +156,7 @@ class Dispatcher:
         if more and self._held[slot.host] + more > self.memory[slot.host]:
             if self._holders[term] or self._running:
                 return False
-            # Someone has to. The others on its host give up their levels, the largest first.
+            # Some worker must take the term. Others on its host drop their levels, largest first.
             for other in sorted(self.slots, key=lambda other: -other.memory):
                 crowded = self._held[slot.host] + more > self.memory[slot.host]
                 if crowded and other is not slot and other.host == slot.host and other.terms:
@@ -185,7 +187,7 @@ class Dispatcher:
         future.add_done_callback(self._finished.put)
 
     def _wait(self, deadline: float) -> list[Future[Any]]:
-        """The futures that are done, after a short wait if there are none."""
+        """Return the futures that are done, after a short wait if there are none."""
         if self.poll:
             self.poll()
         # Polling takes a core's time from the workers: do it less often the longer blocks take.

@@ -14,7 +14,7 @@ from matern_mlmc.support.child import Child
 
 
 class InProcess(Executor):
-    """Runs a call at once."""
+    """An executor that runs each call at once, in this process."""
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
         future: Future[Any] = Future()
@@ -37,7 +37,7 @@ class WorkerProcess(Executor):
         return self._last
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        """Whatever it is running is abandoned."""
+        """Stop the process, and abandon whatever it is running."""
         self._thread.shutdown(wait=False, cancel_futures=True)
         while self._last and not self._last.done():  # it may be starting just now
             self._child.kill()
@@ -53,13 +53,13 @@ class Slot:
     host: str = field(default_factory=socket.gethostname)
     owned: bool = True  # whether the run shuts the executor down
     memory: float = 0.0  # the forecast of what its levels hold
-    terms: set[Term] = field(default_factory=set)  # that it has been set up for
+    terms: set[Term] = field(default_factory=set)  # the terms that it has been set up for
     queues: bool = False  # whether it may be sent a block while it runs one
-    blocks: int = 0  # that it has been sent, and has not finished
+    blocks: int = 0  # the number of blocks that it has been sent and has not finished
 
 
 def borrowed_slots(executor: Any, count: int | None) -> list[Slot]:
-    """Slots on the user's executor, or on each worker of a Dask client."""
+    """Return slots on the user's executor, or one on each worker of a Dask client."""
     if hasattr(executor, "get_executor"):
         addresses = sorted(executor.nthreads())[:count]
         pinned = [

@@ -1,4 +1,4 @@
-"""Whether a store's samples are those of a model.
+"""Checks whether the samples in a store are those of a given model.
 
 Plain data and meshes are compared directly. Code cannot be, so a store keeps the signature of the
 model that made its samples. Under another signature they are all computed again before any is used.
@@ -31,13 +31,15 @@ SAMPLING_VERSION = 2
 _DESCRIBED = (
     "described"  # the signature of a model that its description and meshes tell from others
 )
-_SIGNATURES = 8  # that are kept. A model's own caches may give it another after each run
+# The most signatures that are kept. A model's own caches may give it a new one after each run.
+_SIGNATURES = 8
 # A function may read a file, which no signature shows. So a share of the samples of the two
 # coarsest terms is always computed again, up to a number that shows a change in one sample of a few
 # hundred.
 _SPOT_SHARE, _SPOT_SAMPLES = 1 / 8, 2048
 
-type BlockAt = Callable[[Term, int, int], Block]  # from its number, and that of its first sample
+# A function that gives a term's block from the block's number and that of its first sample.
+type BlockAt = Callable[[Term, int, int], Block]
 
 
 def facts(model: Model) -> dict[str, Any]:
@@ -46,7 +48,7 @@ def facts(model: Model) -> dict[str, Any]:
 
 
 def same_values(ours: Floats, theirs: Floats) -> bool:
-    """To the rounding that another machine or solver may bring."""
+    """Return whether values agree up to the rounding of another machine or solver."""
     if ours.shape != theirs.shape:
         return False
     scale = 1e-6 * np.ptp(theirs, axis=0) + 1e-9 * np.abs(theirs).max(axis=0)
@@ -54,7 +56,7 @@ def same_values(ours: Floats, theirs: Floats) -> bool:
 
 
 class Admission:
-    """Admits a model to a store, and signs the store with it."""
+    """Checks that a store's samples are a model's, and records the model's signature there."""
 
     def __init__(self, store: Store, model: Model, dispatcher: Dispatcher, block: BlockAt) -> None:
         self._store, self._model, self._dispatcher, self._block = store, model, dispatcher, block
@@ -86,7 +88,7 @@ class Admission:
         return warnings
 
     def close(self) -> None:
-        """The model's state after a run, with whatever it has cached, is the same model's."""
+        """Record the model's signature after the run too, since its caches may have changed."""
         if not self._signature.is_plain:
             self._sign([*self._known, signature(self._model).digest])
 
@@ -139,14 +141,17 @@ class Admission:
             return None
         if change := self._spot_check():
             return change
-        # Release 0.1.0 kept no signatures, and most of its stores with a plain model are one's.
+        # Release 0.1.0 kept no signatures. If the model is plain, most such stores are its own.
         is_known = self._name(self._signature.digest) in self._known
         if is_known or (self._signature.is_plain and not self._known):
             return None
         return self._full_check(expect)
 
     def _spot_check(self) -> str | None:
-        """With this run's seed or, if that has no samples yet, another."""
+        """Compute some coarse samples again, and return how they differ, or None.
+
+        They are of this run's seed or, if that has no samples yet, of another.
+        """
         seeds = self._store.seeds()
         for seed in [self._store.seed] if self._store.seed in seeds else seeds[:1]:
             for term, sizes in [*self._terms(seed).items()][:2]:
@@ -180,7 +185,7 @@ class Admission:
         return None
 
     def _terms(self, seed: int) -> dict[Term, dict[int, int]]:
-        """Those that this model has, the coarsest first, with their blocks' sizes by number."""
+        """Return the block sizes of the stored terms that this model has, coarsest first."""
         return {
             Term(indices, (0,) * len(indices)): sizes  # a store has no signs
             for indices, sizes in sorted(self._store.sizes(seed).items())
@@ -188,7 +193,7 @@ class Admission:
         }
 
     def _blocks(self, term: Term, sizes: dict[int, int]) -> Iterator[Block]:
-        """A run that was killed may have left gaps between them."""
+        """Yield a term's stored blocks, between which a killed run may have left gaps."""
         start = 0
         for number in range(max(sizes) + 1):
             block = self._block(term, number, start)

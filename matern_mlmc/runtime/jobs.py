@@ -22,7 +22,7 @@ from matern_mlmc.support.arrays import Floats
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a block gave."""
+    """The statistics, timings and warnings from running one block."""
 
     moments: Moments  # of shape (1 + indices, quantities): the signed sum, then each value
     seconds: float
@@ -91,7 +91,7 @@ class Worker:
 
 @contextlib.contextmanager
 def _timing_numba() -> Iterator[list[float]]:
-    """The seconds spent within on compiling or loading kernels, as each is first called."""
+    """Yield a list that collects the seconds Numba spends compiling or loading kernels."""
     seconds: list[float] = []
     event = sys.modules.get("numba.core.event")
     with (
@@ -108,7 +108,7 @@ _held = threading.local()  # a model need not be safe to share between threads
 def run_remotely(
     token: str, model: bytes | None, block: Block, seed: int, keep_values: bool
 ) -> Outcome | None:
-    """Run a block with the model of the run `token`. None asks for the model to be sent."""
+    """Run a block with the model of the run `token`. Return None if the model must be sent."""
     if getattr(_held, "token", None) != token:
         if model is None:
             return None
@@ -121,7 +121,7 @@ def run_remotely(
 
 
 def hold(token: str | None, model: Model | None) -> None:
-    """Keep this model for later blocks, or none, and free the last."""
+    """Keep this model, or none, for later blocks, and free the previous one."""
     _held.token, _held.worker = token, None if model is None else Worker(model)
     if model is None:
         gc.collect()

@@ -15,7 +15,7 @@ from matern_mlmc.sampling.model import Index
 
 @dataclass(frozen=True)
 class Tally:
-    """What the first `blocks` blocks of a term gave."""
+    """The statistics of the first `blocks` blocks of a term."""
 
     blocks: int
     seconds: float
@@ -62,7 +62,8 @@ class Ledger:
         self.names, self.reused, self.ragged = list(names), 0, False
         self.meshes: dict[Index, tuple[int | None, str | None]] = {}
         self.warnings: dict[str, None] = {}
-        self.setup_seconds: dict[Term, float] = defaultdict(float)  # the longest of any worker
+        # Each term's set-up time, which is the longest of any worker.
+        self.setup_seconds: dict[Term, float] = defaultdict(float)
         self.sampling_seconds = 0.0  # of this run's wall time, if workers shared it evenly
         self.collected: Collected | None = None  # every sample's values, if they are wanted
         self._early: dict[tuple[Term, int], Outcome] = {}  # finished before their turn

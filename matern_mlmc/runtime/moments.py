@@ -21,8 +21,9 @@ class Moments:
 
     @classmethod
     def of(cls, values: Floats) -> "Moments":
-        """The moments along the first axis."""
-        deviations = np.array(np.moveaxis(values, 0, -1), float, order="C")  # where sums are fast
+        """Return the moments of `values` along the first axis."""
+        # The samples go on the last axis, along which sums are fast.
+        deviations = np.array(np.moveaxis(values, 0, -1), float, order="C")
         deviations -= values[0][..., None]  # so that a constant is exact
         deviations -= (shift := deviations.mean(axis=-1, keepdims=True))
         scale = np.maximum(deviations.max(axis=-1), -deviations.min(axis=-1))
@@ -38,7 +39,7 @@ class Moments:
         return Moments(count, mean, scale, self._about(mean, scale) + other._about(mean, scale))
 
     def _about(self, centre: Floats, scale: Floats) -> Floats:
-        """The sums about another centre and in another unit, by the binomial theorem."""
+        """Return the sums about another centre and in another unit, by the binomial theorem."""
         scale = np.where(scale > 0, scale, 1.0)
         ratio, d = self.scale / scale, (self.mean - centre) / scale
         s2, s3, s4 = self.sums[0] * ratio**2, self.sums[1] * ratio**3, self.sums[2] * ratio**4
@@ -51,7 +52,10 @@ class Moments:
         return Moments(self.count, self.mean[row], self.scale[row], self.sums[:, row])
 
     def beside(self, other: "Moments") -> "Moments":
-        """With other quantities of the same samples, along the last axis."""
+        """Return these moments joined, on the last axis, with those of further quantities.
+
+        Both must come from the same samples.
+        """
         pairs = (self.mean, other.mean), (self.scale, other.scale), (self.sums, other.sums)
         return Moments(self.count, *(np.concatenate(pair, axis=-1) for pair in pairs))
 
@@ -65,6 +69,6 @@ class Moments:
 
     @property
     def kurtosis(self) -> Floats:
-        """3 for a normal law. NaN where the values do not vary."""
+        """The kurtosis, which is 3 for a normal law and NaN where the values do not vary."""
         spread = np.where(self.sums[0] > 0, self.sums[0], np.nan)
         return self.count * self.sums[2] / spread**2

@@ -22,7 +22,7 @@ from matern_mlmc.runtime.resources import usable_bytes
 from matern_mlmc.support import launcher
 from matern_mlmc.support.child import attempt, unpack
 
-_TAG = 28_657  # of all our messages on COMM_WORLD
+_TAG = 28_657  # the tag of all our messages on COMM_WORLD
 _HELLO, _CALL, _ANSWER, _END, _GONE = range(5)
 
 
@@ -30,12 +30,15 @@ _HELLO, _CALL, _ANSWER, _END, _GONE = range(5)
 class Hello:
     host: str
     memory: float
-    signature: Any  # of the run that the rank was asked for; None if it will serve any
+    signature: Any  # identifies the run that the rank was asked for; None if it will serve any
 
 
 @functools.cache
 def world() -> "World | None":
-    """None unless this process is one of several ranks. Then only rank 0's prints are shown."""
+    """Return the MPI world, or None unless this process is one of several ranks.
+
+    The standard output of all ranks but 0 is discarded from then on.
+    """
     if (expected := launcher.launched_ranks()) < 2:
         return None
     from mpi4py import MPI
@@ -70,7 +73,7 @@ class World:
                     self._send(rank, _GONE)
 
     def serve(self, signature: object = None) -> bytes | None:
-        """On other ranks: work until the run ends. Return its end, or None if rank 0 left."""
+        """Run rank 0's calls until the run ends. Return its packed end, or None if 0 left."""
         if 0 not in self._gone:
             self._send(0, _HELLO, Hello(socket.gethostname(), usable_bytes(), signature))
         while 0 not in self._gone:
@@ -135,7 +138,7 @@ class World:
 
 
 class RankExecutor(Executor):
-    """One other rank. Its futures finish within `World.poll`."""
+    """An executor that runs calls on one other rank. Its futures finish within `World.poll`."""
 
     def __init__(self, ranks: World, rank: int) -> None:
         self._ranks, self._rank = ranks, rank

@@ -1,4 +1,4 @@
-"""The variance of a mean of samples that are not independent, from groups of them that are."""
+"""Estimates the variance of a mean of dependent samples from independent groups of them."""
 
 import math
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ class Pairs:
         return Pairs(self.means + other.means)
 
     def beside(self, other: Any) -> "Pairs":
-        """With other quantities of the same samples."""
+        """Return these pairs joined with those of further quantities of the same samples."""
         return Pairs(self.means.beside(other.means))
 
     @property
@@ -56,8 +56,11 @@ class Copies:
 
     @property
     def variance(self) -> Floats:
-        """A few copies may agree by chance, and a run would stop just then. So the estimate may
-        fall by no more than the 4-fold that a doubling gains at best."""
+        """The variance of the mean, estimated from the spread between the copies.
+
+        A few copies may agree by chance, and a run would stop just then. So the estimate may fall
+        by no more than the factor of 4 that doubling the points gains at best.
+        """
         return np.maximum(self._spread, self.earlier / self.counts.sum() ** 2)
 
     @property
@@ -69,7 +72,7 @@ type Replicates = Pairs | Copies
 
 
 def replicates_of(scheme: Scheme, start: int, totals: Floats) -> Replicates | None:
-    """For a block's values (samples, quantities). None if the samples are independent."""
+    """Return the replicates of a block's values (samples, quantities); None if independent."""
     if isinstance(scheme, Antithetic):
         return Pairs(Moments.of((totals[0::2] + totals[1::2]) / 2))
     if isinstance(scheme, Shifted):
@@ -82,7 +85,7 @@ def replicates_of(scheme: Scheme, start: int, totals: Floats) -> Replicates | No
 
 
 def replicates_since_start(scheme: Scheme, totals: Floats) -> Replicates | None:
-    """For all of a term's values, as its blocks would have added up."""
+    """Return the replicates of all of a term's values, as its blocks would have added up."""
     if not isinstance(scheme, Shifted) or len(totals) <= scheme.shifts:
         return replicates_of(scheme, 0, totals)
     half = int(scheme.round_up(len(totals))) // 2

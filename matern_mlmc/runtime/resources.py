@@ -11,9 +11,10 @@ _CONTAINER_LIMITS = ["/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def usable_bytes() -> float:
-    """Most of the machine's memory, or of the container's.
+    """Return the bytes that a run may use: most of the machine's or the container's memory.
 
-    Not what is free just now: that would make the choice of levels differ from run to run.
+    The memory that is free just now is not used, since the choice of levels would then differ from
+    run to run.
     """
     limits = [psutil.virtual_memory().total]
     for path in _CONTAINER_LIMITS:
@@ -23,7 +24,7 @@ def usable_bytes() -> float:
 
 
 def usable_cores() -> int:
-    """The cores that this process may run on, within its container's quota."""
+    """Return the number of cores that this process may use, within its container's quota."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     with contextlib.suppress(OSError, ValueError):
         quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())

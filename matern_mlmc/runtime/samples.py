@@ -17,7 +17,7 @@ from matern_mlmc.runtime.store import block_values, connect, facts_of
 from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.text import printable
 
-type Levels = tuple[Any, ...]  # of a term: numbers, or for several directions tuples of them
+type Levels = tuple[Any, ...]  # a term's levels: numbers, or tuples for several directions
 
 
 class Samples:
@@ -77,7 +77,7 @@ class Samples:
             )
 
     def _blocks(self, *only: object) -> Iterator[tuple[str, int, Levels, int, Floats]]:
-        """One query a block, so that a run is never kept from writing for long."""
+        """Yield stored blocks, with one query each so that a writing run never waits long."""
         with self._open() as connection:
             for stream, seed, indices, number in self._keys:
                 if only[0] not in (None, stream) or only[1] not in (None, seed):
@@ -120,5 +120,8 @@ def _levels(indices: Sequence[Any]) -> Levels:
 
 
 def _inert(name: str) -> str:
-    """A spreadsheet takes a cell that starts with one of these as a formula, even after a `;`."""
+    """Return a name escaped so that a spreadsheet cannot take it for a formula.
+
+    A cell that starts with =, +, - or @ is a formula, even after a `;`.
+    """
     return re.sub(r"(^|[;,])(?=[\s\"]*[=+\-@])", r"\1'", printable(name))

@@ -94,7 +94,10 @@ def _can_send(runner: Runner) -> bool:
 
 
 def _use_ranks(runner: Runner, ranks: World, options: Mapping[str, Any]) -> None:
-    """Rank 0 samples too, through a child process, so that it is always free to dispatch."""
+    """Make the MPI ranks the runner's workers, after checking that they share one run.
+
+    Rank 0 samples too, through a child process, so that it is always free to dispatch.
+    """
     hellos, ours = ranks.gather(), None
     for rank, hello in hellos.items():
         runner.dispatcher.memory[hello.host] = hello.memory
@@ -129,7 +132,7 @@ def _own_copy() -> Model:
 
 
 def _signature(model: Model, options: Mapping[str, Any]) -> tuple[Any, Any]:
-    """What ranks must agree on: the plain options, and a few values of the model."""
+    """Return what ranks must agree on: the plain options, and a few values of the model."""
     worker = jobs.Worker(model)
     plain = {key: repr(x) for key, x in options.items() if key not in ("progress", "store")}
     coarsest = Term.mixed((0,) * directions_of(model))

@@ -44,7 +44,7 @@ CREATE TABLE blocks (
 COMMIT;
 """
 _AT_RISK = 0.25  # seconds of sampling that may be uncommitted, unless the disk is slow
-_DISK_SHARE = 0.01  # of the time, for commits
+_DISK_SHARE = 0.01  # the share of the time that commits may take
 
 
 def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
@@ -74,20 +74,20 @@ def connect(path: Path, *, create: bool = False) -> sqlite3.Connection:
 
 
 def block_values(data: bytes, crc: int, samples: int, indices: int) -> Floats | None:
-    """None if the data is damaged."""
+    """Return a stored block as an array (samples, indices, quantities), or None if damaged."""
     if zlib.crc32(data) != crc:
         return None
     return np.frombuffer(data, "<f8").reshape(samples, indices, -1)
 
 
 def facts_of(connection: sqlite3.Connection) -> dict[str, Any]:
-    """Without the last result, which may be large."""
+    """Return a store's facts, except for the last result, which may be large."""
     rows = connection.execute("SELECT * FROM facts WHERE name != 'result'")
     return {name: json.loads(text) for name, text in rows}
 
 
 def keep_result(path: Path, result: object) -> None:
-    """In place of the last run's own."""
+    """Save a run's result in the store, in place of the previous one."""
     with contextlib.closing(connect(path)) as connection:
         try:
             with connection:
@@ -97,7 +97,7 @@ def keep_result(path: Path, result: object) -> None:
 
 
 class Store:
-    """One run's hold on a store. Nothing is written until a block is added."""
+    """A store that one run has opened and locked. Nothing is written until a block is added."""
 
     def __init__(self, path: str | os.PathLike[str], seed: int, scheme: Scheme) -> None:
         if (
@@ -139,7 +139,7 @@ class Store:
         return outcome_of(Block(term, number, len(values), start, self._scheme), values, seconds)
 
     def values(self, term: Term, number: int, seed: int) -> Floats | None:
-        """Those of a block, unless it is missing or damaged."""
+        """Return the values of a block, or None if it is missing or damaged."""
         return found[0] if (found := self._read(term, number, seed)) else None
 
     def _read(self, term: Term, number: int, seed: int) -> tuple[Floats, float] | None:
@@ -155,12 +155,12 @@ class Store:
         return None
 
     def seeds(self) -> list[int]:
-        """Those that have samples of this run's stream."""
+        """Return the seeds that have samples in this run's stream."""
         rows = self._select("SELECT DISTINCT seed FROM blocks WHERE stream = ?")
         return sorted(int(seed) for (seed,) in rows)
 
     def sizes(self, seed: int) -> dict[tuple[Index, ...], dict[int, int]]:
-        """By a term's indices and a block's number, its samples."""
+        """Return each block's number of samples, by its term's indices and its own number."""
         found: dict[tuple[Index, ...], dict[int, int]] = {}
         for text, number, samples in self._select(
             "SELECT indices, number, samples FROM blocks WHERE stream = ? AND seed = ?", str(seed)
@@ -169,12 +169,12 @@ class Store:
         return found
 
     def seconds(self) -> float:
-        """That the samples of this run's stream and seed took."""
+        """Return the seconds that the stored samples of this run's stream and seed took."""
         query = "SELECT total(seconds) FROM blocks WHERE stream = ? AND seed = ?"
         return self._select(query, str(self.seed))[0][0]
 
     def _select(self, query: str, *parameters: object) -> list[Any]:
-        """The query's first parameter is the stream."""
+        """Return the rows of a query, with this run's stream as its first parameter."""
         with self._reporting("read"):
             return self._connection.execute(query, (self.stream, *parameters)).fetchall()
 

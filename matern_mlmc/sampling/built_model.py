@@ -1,4 +1,4 @@
-"""The outside of the package's own models, which workers build again from a recipe."""
+"""The base class of the package's own models, which workers build again from a recipe."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Protocol
@@ -11,7 +11,8 @@ from matern_mlmc.sampling.model import FullHints, Index, Model
 from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.signature import Signed, signature
 
-_SAME = 1e-9  # of a value: one solver gives two set-ups of one level more alike than this
+# Two set-ups of one level with the same solver agree within this relative tolerance.
+_SAME = 1e-9
 
 
 class Engine(Model, Protocol):
@@ -22,7 +23,9 @@ class Engine(Model, Protocol):
 
 
 class BuiltModel(Signed):
-    """A worker gets the recipe and a subclass's own attributes, and sets up its own levels.
+    """A model that is pickled as its recipe, so that each worker sets up its own levels.
+
+    A subclass's own attributes are pickled too.
 
     Args:
         build: makes the engine. Its first argument is a check to call before each new level is set
@@ -67,7 +70,7 @@ class BuiltModel(Signed):
 
 
 def engine_of(model: object) -> Any:
-    """Return the inside of one of the package's own models, or None for any other model."""
+    """Return the `Engine` of one of the package's own models, or None for any other model."""
     return model._built_state.engine if isinstance(model, BuiltModel) else None
 
 
@@ -77,9 +80,10 @@ class _State:
         self.engine = build(self.require_unchanged, self._signature.is_plain, *recipe)
 
     def require_unchanged(self) -> None:
-        """Each new level calls the user's functions, whose variables may have changed meanwhile.
+        """Raise `InputError` if the user's functions have changed since the model was made.
 
-        If that seems so, level 0 is built again to see whether it matters.
+        Each new level calls them, and their variables may have changed meanwhile. If that seems so,
+        level 0 is built again to see whether it matters.
         """
         if self._signature.is_plain:
             return

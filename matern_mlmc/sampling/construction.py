@@ -27,7 +27,10 @@ def bernoulli(x: Floats) -> Floats:
 
 
 def pod_weights(amplitudes: Floats) -> tuple[Floats, Floats]:
-    """Product and order weights γ_u = (|u|! Π bⱼ / √ρ)^(2/(1+λ)), with ρ = 2ζ(2λ) / (2π²)^λ."""
+    """Return the product and the order factors of the POD weights for the amplitudes bⱼ.
+
+    The weights are γ_u = (|u|! Π bⱼ / √ρ)^(2/(1+λ)), with ρ = 2ζ(2λ) / (2π²)^λ.
+    """
     power, rho = 2 / (1 + _RATE), 2 * special.zeta(2 * _RATE) / (2 * math.pi**2) ** _RATE
     return (amplitudes / math.sqrt(rho)) ** power, special.factorial(range(1, _ORDERS + 1)) ** power
 
@@ -35,7 +38,10 @@ def pod_weights(amplitudes: Floats) -> tuple[Floats, Floats]:
 def component_by_component(
     weights: Floats, order_weights: Sequence[float] | None, points: int, *, embedded: bool = True
 ) -> Ints:
-    """Each component minimises the worst ratio, over the rules, of its error to the best one's."""
+    """Return a lattice's generating vector, chosen one component at a time.
+
+    Each component minimises the worst ratio, over the rules, of its error to the best one's.
+    """
     exponent, k = points.bit_length() - 1, np.arange(points)
     candidates = np.ones(max(points // 4, 1), np.int64)
     for i in range(1, len(candidates)):
@@ -63,7 +69,7 @@ def component_by_component(
 
 
 def _errors(factor: Floats, so_far: Floats, candidates: Ints) -> Floats:
-    """2^m e² for each rule of 2^m points (rows) and each candidate (columns)."""
+    """Return 2^m e² for each rule of 2^m points (rows) and each candidate (columns)."""
     points = len(factor)
     rows = [np.full(len(candidates), so_far[0] + factor[0] / 6)]
     for exponent in range(1, points.bit_length()):

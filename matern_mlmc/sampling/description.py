@@ -8,7 +8,7 @@ _A_FUNCTION = "<function>"
 
 
 def describe(name: str, value: object) -> dict[str, object]:
-    """Flat keys, such as "field.length", so that a difference can be named.
+    """Return `value` under flat keys, such as "field.length", so that a change can be named.
 
     What is None, False or empty is left out. So a key that a later version adds does not alter the
     description of a problem that does not use it.

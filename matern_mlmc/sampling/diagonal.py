@@ -1,4 +1,4 @@
-"""A model with several directions as one with levels, which refine them all together."""
+"""Turns a multi-index model into a multilevel one, whose levels refine all directions."""
 
 from collections.abc import Sequence
 from dataclasses import replace

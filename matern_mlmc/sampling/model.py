@@ -108,15 +108,15 @@ class Hints:
 
 @dataclass(frozen=True, kw_only=True)
 class FullHints(Hints, Signed):
-    """The `Hints`, with what only the package's own models can tell."""
+    """The `Hints`, extended with what only the package's own models can tell."""
 
     order_inputs: Callable[[Sequence[Index]], object] = lambda indices: None  # `prepare` for QMC
-    fingerprint: Callable[[Index], str | None] = lambda index: None  # of a level's mesh
+    fingerprint: Callable[[Index], str | None] = lambda index: None  # a hash of a level's mesh
     advice: str = SHORT_LENGTH  # for a run whose limits are far short of `trusted_level`
     unrefined: str | None = None  # why the differences between levels cannot show the bias
     solver: str | None = None
     details: Callable[[Index], Mapping[str, float]] = lambda index: {}
-    # What the field's truncation at an index may change of a quantity, as a share of it.
+    # The relative change in a quantity that the field's truncation at an index may cause.
     truncation: Callable[[Index], float] = lambda index: 0.0
 
     def __made_of__(self) -> object:

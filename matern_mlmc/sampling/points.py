@@ -18,11 +18,11 @@ from matern_mlmc.errors import InputError, SetupError, about, integer, sequence,
 from matern_mlmc.support import cache
 from matern_mlmc.support.decoding import decode
 
-BITS = 52  # of a coordinate, which is held as an integer
+BITS = 52  # the bits of a coordinate, which is held as an integer
 _MAX_FILE_BYTES = 1 << 24
 
 type Digits = NDArray[np.uint64]
-# From the numbers of points and of their shifts, and a range of dimensions, to coordinates.
+# A function from the numbers of points and of their shifts, and dimensions, to coordinates.
 type Randomised = Callable[[Digits, Digits, slice], Digits]
 
 
@@ -42,11 +42,11 @@ class PointSet(ABC):
     @property
     @abstractmethod
     def _name(self) -> str:
-        """Tells this set from all others, in a store."""
+        """The name by which a store tells this point set from all others."""
 
     @abstractmethod
     def _randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
-        """Independent copies, in which each point is uniform on the cube."""
+        """Return independent random copies of the set, with each point uniform on the cube."""
 
 
 def store_name(points: PointSet) -> str:
@@ -253,10 +253,13 @@ class Sobol(PointSet):
         return f"sobol-{self.dimensions}"
 
     def _randomised(self, shifts: int, rng: np.random.Generator) -> Randomised:
-        """Matoušek's linear scrambling and a digital shift. SciPy's own takes 12 ms for each copy,
-        which is most of a short run with many terms."""
+        """Return copies randomised by Matoušek's linear scrambling and a digital shift.
+
+        SciPy's own scrambling takes 12 ms a copy, which is most of a short run with many terms.
+        """
         origins = rng.integers(1 << BITS, size=(shifts, self.dimensions), dtype=np.uint64)
-        images: list[Digits] = []  # of each leading digit: itself, and random ones after it
+        # Each leading digit is mapped to itself, followed by random digits.
+        images: list[Digits] = []
         columns: list[Digits] = []
 
         growing = threading.Lock()  # threads share a scramble, whose digits must come in order
@@ -287,7 +290,10 @@ class Sobol(PointSet):
 
 @functools.lru_cache(maxsize=64)
 def _sobol_column(dimensions: int, bit: int) -> Digits:
-    """A point is the exclusive or of its number's bits' columns. SciPy counts in Gray's code."""
+    """Return the column of the Sobol' generating matrices for one bit of a point's number.
+
+    A point is the exclusive or of the columns of its number's bits. SciPy counts in Gray code.
+    """
 
     def make() -> cache.Entry:
         from scipy.stats import qmc  # takes a second to import, which the cache spares

@@ -20,26 +20,28 @@ from matern_mlmc.support.arrays import Floats
 
 SMALLEST_BLOCK = 8
 LARGEST_BLOCK = 1 << 14
-_LARGEST_CHEAP = 1 << 17  # where a model says what a block costs, and so bounds its own memory
+# The largest block of a model that says what a block costs, and so bounds its own memory.
+_LARGEST_CHEAP = 1 << 17
 _BLOCKS_A_DOUBLING = 8  # so that whole blocks overshoot a target by an eighth at most
 
 
 @dataclass(frozen=True)
 class Independent:
-    """Plain Monte Carlo."""
+    """The scheme of plain Monte Carlo, in which all samples are independent."""
 
     @property
     def name(self) -> str:
         return "random"
 
     def draws(self, seed: int, key: Sequence[int], number: int, start: int, samples: int) -> Draws:
-        """Those of a term's block `number`, which begins with its sample `start`."""
+        """Return the draws of a term's block `number`, which begins with sample `start`."""
         return RandomDraws(samples, seed, (*key, number))
 
     def block_size(self, number: int, start: int, largest: float, *, known_cheap: bool) -> int:
-        """Blocks start small, so that a costly model is not oversampled, and grow up to `largest`.
+        """Return the number of samples in block `number`.
 
-        If a block of `largest` samples is `known_cheap`, they start larger.
+        Blocks start small, so that a costly model is not oversampled, and grow up to `largest`. If
+        a block of `largest` samples is `known_cheap`, they start larger.
         """
         cap = max(int(min(largest, _LARGEST_CHEAP if known_cheap else LARGEST_BLOCK)), 1)
         first = max(min(cap, LARGEST_BLOCK) // 64 // SMALLEST_BLOCK, 1) if known_cheap else 1
@@ -47,13 +49,13 @@ class Independent:
         return SMALLEST_BLOCK * min(cap, first << min(number // _BLOCKS_A_DOUBLING, 20))
 
     def round_up(self, samples: float) -> float:
-        """The next number of samples at which it is best to stop."""
+        """Round a number of samples up to the next at which it is best to stop."""
         return samples
 
 
 @dataclass(frozen=True)
 class Antithetic(Independent):
-    """Each odd sample mirrors the one before."""
+    """The scheme of antithetic pairs, in which each odd sample mirrors the one before."""
 
     @property
     def name(self) -> str:
@@ -65,7 +67,7 @@ class Antithetic(Independent):
 
 @dataclass(frozen=True)
 class Shifted(Independent):
-    """Sample r is point r // shifts of the point set's random copy r % shifts."""
+    """The scheme of randomised QMC: sample r is point r // shifts of random copy r % shifts."""
 
     points: PointSet
     shifts: int
@@ -91,8 +93,11 @@ class Shifted(Independent):
         return _FromPoints(self.copies(seed, key), *places, self.points.dimension, rest)
 
     def block_size(self, number: int, start: int, largest: float, *, known_cheap: bool) -> int:
-        """Blocks end where the points double. The first point alone is plain Monte Carlo, and a
-        costly level may stop after a few copies of it."""
+        """Return a block's size, such that blocks end where the number of points doubles.
+
+        The first point alone is plain Monte Carlo, and a costly level may stop after a few copies
+        of it.
+        """
         if start < self.shifts:
             return min(self.shifts, SMALLEST_BLOCK) if start == 0 else self.shifts - start
         cap = power_of_two_above((min(largest, LARGEST_BLOCK) / self.shifts + 1) / 2)
@@ -132,7 +137,7 @@ class _Mirrored(Draws):
 
 
 class _FromPoints(PointDraws):
-    """Each call takes the point set's next dimensions, and past the last, pseudo-random ones."""
+    """Draws that use up a point set's dimensions in turn, and are then pseudo-random."""
 
     def __init__(
         self,
@@ -174,6 +179,6 @@ class _FromPoints(PointDraws):
         return slice(start, self._used)
 
     def _uniform(self, rows: slice, dimensions: slice) -> Floats:
-        """The middles of cells of 2^−52, which are never 0 or 1."""
+        """Return uniform variates at the middles of cells of width 2^−52, so never 0 or 1."""
         digits = self._coordinates(self._points[rows], self._copies[rows], dimensions)
         return (digits.view(np.int64).astype(np.float64) + 0.5) * 2.0**-BITS

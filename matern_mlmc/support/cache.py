@@ -25,22 +25,22 @@ type Entry = dict[str, NDArray[Any]]
 
 # Part of every key. Raise it when an entry's layout, or the way that it is computed, changes.
 FORMAT_VERSION = 2
-KEPT_BYTES = 4e9  # of all objects; those that were used longest ago go first
-_APART = 1 << 18  # bytes, from which an object's array is stored as it is, and not copied
+KEPT_BYTES = 4e9  # the limit for all cached objects; the least recently used go first
+_APART = 1 << 18  # an object's array of this many bytes or more is stored without a copy
 
 log = logging.getLogger(__name__)
 _unwritable: set[Path] = set()
 
 
 def folder() -> Path:
-    """`$MATERN_MLMC_CACHE`, or else `matern_mlmc` in the user's cache folder."""
+    """Return `$MATERN_MLMC_CACHE`, or else `matern_mlmc` in the user's cache folder."""
     if chosen := os.environ.get("MATERN_MLMC_CACHE"):
         return Path(chosen).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "matern_mlmc"
 
 
 def digest(*parts: object) -> str:
-    """A hash of arrays, and of values whose `repr` says all about them."""
+    """Return a hash of arrays, and of values that their `repr` describes fully."""
     hasher = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
@@ -52,7 +52,10 @@ def digest(*parts: object) -> str:
 
 
 def temporary_token() -> str:
-    """Stands in a key for what cannot be hashed. Its entries serve this process and its workers."""
+    """Return a unique token that stands in a cache key for what cannot be hashed.
+
+    Entries with this token serve only this process and its workers, and are removed at exit.
+    """
     token = f"once{uuid.uuid4().hex}"
     atexit.register(_remove, folder(), f"*{token}*")
     return token
@@ -124,7 +127,7 @@ def _prune() -> None:
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Hold a lock that ends with its process. Where none can be had, work may be done twice."""
+    """Hold a file lock that ends with its process. If locking fails, work may be done twice."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, NotImplementedError):
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -151,7 +154,7 @@ def _store(path: Path, entry: dict[str, Any]) -> None:
     partial = path.with_name(f"{path.stem}.{uuid.uuid4().hex}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        _remove(path.parent, f"{path.stem}.*.part")  # of a process that was killed
+        _remove(path.parent, f"{path.stem}.*.part")  # left by a process that was killed
         with open(partial, "xb") as file:
             np.savez(file, **entry)
         os.replace(partial, path)

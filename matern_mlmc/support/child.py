@@ -39,7 +39,7 @@ class Died(Exception):
 
 
 class Child:
-    """Started by the first call, and again after it has ended. One call at a time."""
+    """A child process that runs one call at a time. A call starts it if it is not running."""
 
     def __init__(self, *, quiet: bool = False) -> None:
         self._quiet = quiet  # otherwise what it prints goes to standard error
@@ -110,9 +110,9 @@ def dumps(value: object) -> bytes:
 
 
 def in_a_fork(call: Callable[[], object]) -> tuple[bytes, int]:
-    """Within a child that has not started MPI: call in a copy of it, which then ends.
+    """Run `call` in a fork of this process, which must be a child that has not started MPI.
 
-    Return the answer for `unpack`, which is empty if the copy died, and the copy's exit status.
+    Return the answer for `unpack`, which is empty if the fork died, and the fork's exit status.
     """
     reading, writing = os.pipe()
     with warnings.catch_warnings(action="ignore"):  # the only other thread is asleep
@@ -132,7 +132,7 @@ def in_a_fork(call: Callable[[], object]) -> tuple[bytes, int]:
 
 
 def attempt(call: Callable[[], object]) -> bytes:
-    """The result or the exception of `call`, in a form that another process can always `unpack`."""
+    """Return the result or the exception of `call`, as bytes that any process can `unpack`."""
     try:
         return cloudpickle.dumps((call(), None))
     except (Exception, SystemExit) as error:
@@ -180,7 +180,10 @@ def _serve() -> None:
 
 
 def _watch_parent(parent: int) -> None:
-    """The parent gave its own number, since it may have been killed before this process began."""
+    """End this process group once the parent has ended.
+
+    The parent passes its own process id, since it may have been killed before this process began.
+    """
     while os.getppid() == parent:
         time.sleep(0.2)
     os.killpg(0, signal.SIGKILL)

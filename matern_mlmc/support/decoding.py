@@ -1,4 +1,4 @@
-"""Text files as editors save them."""
+"""Decodes text files in the encodings in which editors save them."""
 
 import codecs
 
@@ -14,7 +14,7 @@ _MARKS = {
 
 
 def decode(content: bytes, errors: str = "strict") -> str:
-    """The text of a file that starts with an ASCII character, with Unix line ends.
+    """Return the text, with Unix line ends, of a file that starts with an ASCII character.
 
     `errors` is what becomes of bytes that are not UTF-8, as for `bytes.decode`.
     """

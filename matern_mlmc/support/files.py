@@ -11,7 +11,7 @@ from matern_mlmc.errors import InputError
 
 @contextlib.contextmanager
 def _beside(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
-    """The file that a name stands for, and a new one beside it that does not outlast this."""
+    """Yield the resolved path, and a temporary file beside it that is removed afterwards."""
     try:
         target = Path(path).resolve()
         if target.exists() and not target.is_file():
@@ -31,14 +31,14 @@ def _beside(path: str | os.PathLike[str]) -> Iterator[tuple[Path, Path]]:
 
 
 def require_writable(path: str | os.PathLike[str]) -> None:
-    """For before the work whose result it is to hold."""
+    """Raise `InputError` if `path` cannot be written. Call this before any costly work."""
     with _beside(path):
         pass
 
 
 @contextlib.contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """A file to write, with the same suffix, which then takes the place of `path`."""
+    """Yield a temporary file with the same suffix, which replaces `path` once it is written."""
     with _beside(path) as (target, partial):
         yield partial
         with open(partial, "rb") as file:

@@ -1,4 +1,4 @@
-"""Whether mpiexec or srun started this process as one of several. It loads nothing heavy."""
+"""Detects, without heavy imports, whether mpiexec or srun started several processes."""
 
 import os
 import sys
@@ -12,7 +12,7 @@ independent_ranks = False  # set once the ranks work apart, and do nothing colle
 
 
 def launched_ranks() -> int:
-    """How many the launcher says there are, or 1 if `MATERN_MLMC_MPI=0` says to ignore it."""
+    """Return the number of ranks that the launcher reports, or 1 if `MATERN_MLMC_MPI=0`."""
     if os.environ.get("MATERN_MLMC_MPI") == "0":
         return 1
     names = [*_SIZES, "SLURM_STEP_NUM_TASKS"] if "PMIX_RANK" in os.environ else _SIZES
@@ -20,7 +20,7 @@ def launched_ranks() -> int:
 
 
 def abort_on_exception() -> None:
-    """Make an uncaught exception end all ranks. Its own would wait for the others for ever."""
+    """Make an uncaught exception end all ranks, or its rank would wait for them for ever."""
     previous = sys.excepthook
 
     def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:

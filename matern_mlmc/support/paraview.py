@@ -1,4 +1,4 @@
-"""Values on a simplex mesh as a VTK file."""
+"""Writes values on a simplex mesh as a VTK file."""
 
 import os
 from collections.abc import Mapping
@@ -20,7 +20,7 @@ def require_vtu(path: str | os.PathLike[str]) -> None:
 
 
 def widest_axes(points: Floats, count: int) -> list[int]:
-    """The axes along which a section or a column lies."""
+    """Return the `count` axes along which the points spread most, in ascending order."""
     return sorted(np.argsort(-np.ptp(points, axis=0), kind="stable")[:count].tolist())
 
 
@@ -31,7 +31,7 @@ def write_vtu(
     at_points: Mapping[str, Floats],
     in_cells: Mapping[str, Floats],
 ) -> None:
-    """`points` have all three coordinates, whatever the cells' dimension."""
+    """Write a mesh and its values as a `.vtu` file. `points` must have three coordinates."""
     import meshio  # slow to import
 
     require_vtu(path)

@@ -1,4 +1,4 @@
-"""Dataclasses to and from JSON."""
+"""Converts dataclasses to and from JSON."""
 
 import dataclasses
 import json
@@ -17,7 +17,7 @@ _UNBOUNDED = "tolerance", "degrees_of_freedom"  # where null is infinity, and no
 
 
 def for_json(value: Any) -> Any:
-    """Plain dicts and lists, with None for the numbers that JSON lacks."""
+    """Return `value` as plain dicts and lists, with None for the numbers that JSON lacks."""
     if dataclasses.is_dataclass(value):
         value = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     if isinstance(value, Mapping):
@@ -30,7 +30,7 @@ def for_json(value: Any) -> Any:
 
 
 def from_json[T](kind: type[T], text: str, version: int) -> T:
-    """Every value is checked against its field's type. Keys that no field has are ignored."""
+    """Return the dataclass in a JSON text, checking each type and ignoring unknown keys."""
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -45,7 +45,7 @@ def from_json[T](kind: type[T], text: str, version: int) -> T:
 def _typed(kind: Any, value: Any, path: str) -> Any:
     if kind in (Floats, Ints):
         return _array(value, whole=kind is Ints, path=path)
-    kind = getattr(kind, "__value__", kind)  # of an alias
+    kind = getattr(kind, "__value__", kind)  # unwrap a type alias
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
     if origin in (types.UnionType, typing.Union):
         if value is None and type(None) in arguments:
@@ -74,7 +74,7 @@ def _record(kind: Any, content: dict[str, Any], path: str) -> Any:
             values[field.name] = _typed(
                 hints[field.name], content[field.name], f"{path}.{field.name}"
             )
-        elif field.default is field.default_factory:  # both are missing
+        elif field.default is field.default_factory:  # the field has no default of either kind
             raise _damaged(f"{path}.{field.name}", "is missing")
     return kind(**values)
 

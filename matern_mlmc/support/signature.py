@@ -24,14 +24,14 @@ import numpy as np
 from matern_mlmc.support import cache
 
 _PACKAGE = __name__.partition(".")[0]
-# Their functions count by name, so that upgrading one casts no doubt on a store.
+# These libraries' functions are hashed by name, so that an upgrade casts no doubt on a store.
 _LIBRARIES = {"basix", "dolfinx", "mpi4py", "numba", "numpy", "petsc4py", "scipy", "ufl"}
 _INERT = io.IOBase, type(threading.Lock()), type(threading.RLock()), types.MemberDescriptorType
 
 
 @dataclass(frozen=True)
 class Signature:
-    """What a model is made of.
+    """The hash of a model's code and data, with what else a store needs to know of it.
 
     Attributes:
         digest: None if a part of the model cannot be looked into. `obstacle` then names it.
@@ -113,7 +113,7 @@ class _Walk:
 
 
 def _contents(value: Any) -> Iterator[object]:
-    """What the behaviour of a function, a module or any other object depends on."""
+    """Yield what the behaviour of a function, a module or any other object depends on."""
     if isinstance(value, types.FunctionType) and "dispatch" in vars(value):
         yield vars(value).get("registry")  # of `singledispatch`, without its cache
     elif isinstance(value, types.FunctionType):
@@ -124,7 +124,7 @@ def _contents(value: Any) -> Iterator[object]:
         else:
             yield value.__code__, _referred_to(value.__code__, value.__globals__)
     elif isinstance(value, types.CodeType):
-        # Without its docstring and the names of its variables.
+        # The code's docstring and the names of its local variables are left out.
         named = {*dis.hasconst, *dis.hasname}
         yield [
             (x.opname, x.argval if x.opcode in named else x.arg)
@@ -156,7 +156,7 @@ def _held(cell: types.CellType) -> object:
 
 
 def _referred_to(code: types.CodeType, namespace: Mapping[str, Any]) -> dict[str, object]:
-    """The globals that some code reads, those of the user's modules, and what it imports."""
+    """Return the globals that code reads, the members of user modules, and its imports."""
     instructions, pending = list[dis.Instruction](), [code]
     while pending:
         instructions += dis.get_instructions(current := pending.pop())
@@ -171,7 +171,7 @@ def _referred_to(code: types.CodeType, namespace: Mapping[str, Any]) -> dict[str
         names = sorted(name for name in namespace if not name.startswith("__"))
     found = {name: namespace[name] for name in names if name in namespace}
     modules = [each for each in found.values() if isinstance(each, types.ModuleType)]
-    for module in modules:  # which grows by the modules within
+    for module in modules:  # the list grows as nested modules are found
         for name in named("LOAD_ATTR", "LOAD_CONST") if _origin(module.__name__) is None else ():
             if name in vars(module):
                 member = found[f"{module.__name__}.{name}"] = vars(module)[name]
@@ -185,7 +185,7 @@ def _referred_to(code: types.CodeType, namespace: Mapping[str, Any]) -> dict[str
 
 
 def _origin(module: str | None) -> str | None:
-    """What stands for an installed module's code. None for the user's, which is looked into."""
+    """Return a name or hash for an installed module, or None for the user's own code."""
     if (package := (module or "").partition(".")[0]) == _PACKAGE:
         return package  # so that moving a class to another file casts no doubt on a store
     if package in {*sys.stdlib_module_names, *_LIBRARIES}:

@@ -13,7 +13,7 @@ def printable(text: str) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """Columns under a rule: the first to the left, the others to the right."""
+    """Return a text table with its first column aligned left and the others right."""
     lines = [[printable(cell) for cell in row] for row in [header, *rows]]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])
@@ -24,7 +24,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
-    """A user's name stays text. The class keeps a notebook from reading `$` as mathematics."""
+    """Return an escaped HTML table, whose class keeps notebooks from reading `$` as maths."""
 
     def line(tag: str, cells: Sequence[str]) -> str:
         return "".join(f"<{tag}>{html.escape(printable(cell))}</{tag}>" for cell in cells)
@@ -37,7 +37,7 @@ def html_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def figure(value: float | None, style: str = ".2e") -> str:
-    """A number, or a dash for one that is not known."""
+    """Return a number as text, or a dash if it is None or not finite."""
     return "-" if value is None or not math.isfinite(value) else format(value, style)
 
 
@@ -46,7 +46,7 @@ def index_text(index: Sequence[float]) -> str:
 
 
 def to_accuracy(value: float, error: float) -> str:
-    """`value` down to the second significant digit of `error`."""
+    """Return `value` as text, down to the second significant digit of `error`."""
     if not (value and math.isfinite(value) and 0 < error < math.inf):
         return figure(value, ".10g")
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2

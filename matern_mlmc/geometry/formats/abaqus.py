@@ -1,4 +1,4 @@
-"""Abaqus input files of one part: nodes, elements and their sets.
+"""Reads the nodes, elements and sets of an Abaqus input file with one part.
 
 meshio would misplace the sets when a block of elements has none, or a set is given twice.
 """
@@ -24,7 +24,7 @@ _FAMILIES = {
     r"(?:CPEG?|CPS|[AD]C2D|DCC2D|COH2D|M3D|R3D|SFM3D|DS|STRI|S)(\d)": _PLANES,
     r"(?:T[23]D|RB?[23]D|[AD]C1D)(\d)": _LINES,
 }
-_BEAM = re.compile(r"(?:B|PIPE)[23]([123])")  # whose last digit is its order
+_BEAM = re.compile(r"(?:B|PIPE)[23]([123])")  # a beam's last digit is its order
 _WITHOUT_VOLUME = re.compile(r"SPRING|DASHPOT|GAP|MASS|ROTARYI|CONN|JOINT|DCOUP|HEATCAP|D$")
 _GENERATORS = {"NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY"}
 
@@ -38,7 +38,7 @@ class _Keyword:
 
 
 class _Sets:
-    """Of nodes or of elements. A part and the assembly may each have a set of the same name."""
+    """The named sets of nodes or of elements. A part and the assembly may use the same name."""
 
     def __init__(self) -> None:
         self._members: dict[tuple[bool, str], list[int]] = {}
@@ -49,7 +49,7 @@ class _Sets:
         self._spellings.setdefault((in_part, name.upper()), name)
 
     def get(self, word: str, instance: str, *, in_part: bool) -> list[int]:
-        """What a word of a set's list stands for: a number, or a set that came before."""
+        """Return the members that a word in a set's list names: a number or an earlier set."""
         own = word.upper().removeprefix(f"{instance.upper()}.")
         if own.isdigit():
             return [int(own)]
@@ -60,7 +60,10 @@ class _Sets:
         raise InputError(f"the set {word!r} is used before it is defined")
 
     def named(self, instance: str) -> Iterator[tuple[str, np.ndarray]]:
-        """A part's set has its instance's name in front, if the assembly has one like it."""
+        """Yield each set's name and members.
+
+        A part's set is prefixed with the instance's name if the assembly has a set of that name.
+        """
         for (in_part, upper), members in self._members.items():
             prefix = f"{instance}." * (in_part and (False, upper) in self._members)
             yield prefix + self._spellings[in_part, upper], np.unique(np.array(members, np.int64))
@@ -82,7 +85,8 @@ def read(path: Path) -> Contents:
                 instance = parameters.get("NAME", "") if name == "INSTANCE" else instance
             elif name in ("ENDPART", "ENDASSEMBLY", "ENDINSTANCE"):
                 scopes = scopes[:-1]
-            elif name == "NODE" and scopes != ["ASSEMBLY"]:  # whose own are reference points
+            # The assembly's nodes are reference points.
+            elif name == "NODE" and scopes != ["ASSEMBLY"]:
                 members = _add_nodes(keyword, points)
             elif name == "ELEMENT":
                 shape, table = _elements(keyword)
@@ -109,7 +113,7 @@ def read(path: Path) -> Contents:
 
     tags = np.array([*points], np.int64)
     elements, rows = [], rows_of(tags)
-    # A store knows a mesh by its groups in order, in which those of *ELSET have always come first.
+    # The sets of *ELSET must come first, since a store recognises a mesh by its groups in order.
     element_sets = sorted(sets["ELSET"].named(instance), key=lambda x: x[0].upper() not in listed)
     for shape, table in blocks:
         elements.append(Elements(shape, nodes := rows(table[:, 1:])))
@@ -175,7 +179,7 @@ def _add_nodes(keyword: _Keyword, points: dict[int, list[float]]) -> list[int]:
 
 
 def _elements(keyword: _Keyword) -> tuple[str | None, np.ndarray]:
-    """Their shape, if they have one, and a row for each: its number and its nodes."""
+    """Return the elements' shape, or None, and a row for each with its number and its nodes."""
     kind = keyword.parameters.get("TYPE", "").upper()
     if _WITHOUT_VOLUME.match(kind):
         return None, np.array([int(row[0]) for row in keyword.rows], np.int64).reshape(-1, 1)

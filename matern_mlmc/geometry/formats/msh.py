@@ -1,4 +1,4 @@
-"""Gmsh's MSH files.
+"""Reads Gmsh's MSH files.
 
 Gmsh itself reads version 4. In version 2 each element has its own physical group, but Gmsh would
 give that group to all the elements of its entity, so that version is read here.
@@ -45,7 +45,7 @@ def read(path: Path) -> Contents:
 
 
 def _shape(kind: int) -> tuple[str, int]:
-    """Of one of Gmsh's element types, with its number of nodes."""
+    """Return the shape and the number of nodes of one of Gmsh's element types."""
     name, _, _, count, *_ = gmsh.model.mesh.getElementProperties(kind)
     if (shape := _FAMILIES.get(name.split()[0], name.split()[0].lower())) not in SHAPES:
         raise InputError(f"it has cells of the type {name}, which is not supported")
@@ -70,7 +70,7 @@ def _read_with_gmsh(path: str) -> Contents:
 
 
 def _read_version_2(content: bytes) -> Contents:
-    order = None  # of the bytes, if it is binary
+    order = None  # the byte order, if the file is binary
     if one := re.match(rb"\$MeshFormat\s+\S+\s+1\s+8\r?\n(.)", content, re.DOTALL):
         order = "<" if one[1] == b"\1" else ">"
     listed = re.findall(rb'(\d+)\s+(-?\d+)\s+"(.*)"', _section(content, "PhysicalNames")[1])
@@ -101,7 +101,7 @@ def _read_version_2(content: bytes) -> Contents:
 
 
 def _section(content: bytes, name: str) -> tuple[int, bytes]:
-    """The count that opens it, and the rest."""
+    """Return the count that opens a section of the file, and the rest of that section."""
     start = re.search(rb"\$%b\s+(\d+)[ \t\r]*\n" % name.encode(), content)
     if not start:
         return 0, b""
@@ -127,7 +127,7 @@ def _nodes(content: bytes, order: str | None) -> tuple[Ints, Floats]:
 
 
 def _blocks(numbers: Ints, *, binary: bool) -> Iterator[tuple[str, Ints, Ints]]:
-    """By element type: the shape, each element's entity and physical group, and its nodes.
+    """Yield for each element type its shape, the elements' entities and groups, and nodes.
 
     A text record is: number, type, count of tags, tags, nodes. A binary one is: type, count of
     elements, count of tags, and then for each element its number, tags and nodes.

@@ -1,4 +1,4 @@
-"""Groups from arrays with a value for each cell, as VTU and XDMF files have them."""
+"""Makes groups from arrays with a value for each cell, as VTU and XDMF files have them."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,10 +27,10 @@ def tagged(
     arrays: Mapping[str, np.ndarray],
     names: Mapping[tuple[int, int], str] | None = None,
 ) -> Iterator[Elements]:
-    """The cells, and then those of each value of each whole-numbered array.
+    """Yield all the cells, and then a group for each value of each whole-numbered array.
 
     A group is called `array:value`, and in the array that holds tags also by its number. `names`
-    are by number and dimension.
+    gives the groups' names by number and dimension.
     """
     count = sum(len(block.nodes) for block in blocks)
     whole = {

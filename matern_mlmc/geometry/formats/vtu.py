@@ -1,4 +1,4 @@
-"""VTK's XML files of unstructured grids, in any encoding and any number of pieces.
+"""Reads VTK's XML files of unstructured grids, in any encoding and any number of pieces.
 
 Only the arrays that make the mesh are decoded. meshio would fail on an empty array that it does not
 need, and keep the cells of the last piece alone.
@@ -80,7 +80,7 @@ def _blocks(nodes: Ints, ends: Ints, kinds: Ints, before: int) -> list[CellBlock
 
 
 class _File:
-    """The XML, and the data that may follow it, which need not be text."""
+    """A VTU file's XML, and the appended data that may follow it, which need not be text."""
 
     def __init__(self, content: bytes) -> None:
         self._appended, self._raw = memoryview(b""), False
@@ -109,7 +109,11 @@ class _File:
         return np.frombuffer(self._decoded(data, raw) if len(data) else b"", kind)
 
     def _decoded(self, data: memoryview, raw: bool) -> bytes:
-        """A header gives the size or, if compressed, the count of blocks, two sizes and theirs."""
+        """Return an array's bytes, decoded and decompressed.
+
+        The header gives their size. For compressed data it gives the number of blocks, two
+        uncompressed sizes, and then each block's compressed size.
+        """
 
         def take(start: int, size: int) -> tuple[bytes, int]:
             end = start + (size if raw else 4 * -(-size // 3))

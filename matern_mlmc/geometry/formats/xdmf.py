@@ -1,4 +1,4 @@
-"""XDMF files: one grid, a grid with others for its tags as DOLFINx writes, or a time series."""
+"""Reads XDMF files: one grid, a grid with others for its tags (DOLFINx), or a time series."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -60,7 +60,7 @@ def read(path: Path) -> Contents:
 
 
 def _parts(grid: Element) -> Iterator[Element]:
-    """The grids that together make the mesh of the first time step."""
+    """Yield the grids that together make the mesh of the first time step."""
     if grid.find("Geometry") is not None:
         yield grid
     inner = grid.findall("Grid")
@@ -138,7 +138,7 @@ class _File:
             return _as_declared(file[place][_slices(*rows)], item)
 
     def _find(self, name: str) -> Path:
-        """Beside the file or, if that is a link, beside its target."""
+        """Return the path of a data file, beside the XDMF file or beside its link's target."""
         for path in (self._beside / name, self._folder / name):
             if path.is_file():
                 return path
