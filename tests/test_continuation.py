@@ -2,6 +2,7 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 
 import continuation_sde as sde
+import error_bars
 import numpy as np
 import pytest
 
@@ -142,3 +143,19 @@ def test_the_commands(command, tmp_path):
     assert (planned.returncode, done.returncode) == (0, 0)
     assert planned.json["method"] == done.json["method"] == "cmlmc"
     assert 0.5 < planned.json["levels"][0]["samples"] / done.json["levels"][0]["samples"] < 2
+
+
+def test_coarse_levels_that_barely_converge_are_still_refined():
+    """This seed fits α = 0.1 on levels 0, 2 and 4, for which no optimal ladder has usable gaps."""
+    case = error_bars.CASES["probability"]
+    model = case.make(1)
+    model.hints = error_bars.large_blocks("cmlmc")
+
+    def progress(now):
+        assert not now.result or now.result.levels[-1].samples < 200_000
+
+    statistics = {"p": case.statistic}
+    result = mm.cmlmc(
+        model, rmse={"p": case.rmse}, statistics=statistics, seed=9, progress=progress
+    )
+    assert result["p"].mean == pytest.approx(case.truth, abs=3 * case.rmse)

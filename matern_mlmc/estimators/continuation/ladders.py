@@ -84,7 +84,9 @@ class Candidates:
     def best(self) -> list[Ladder]:
         """Return the most promising ladders. The present one is among them if its bias fits."""
         finest = self._finest_levels()
-        found = self._geometric(finest) if self._fixed.geometric else self._general(finest)
+        # At a very slow rate, every optimal ladder may have gaps that are too wide to trust.
+        optimal = [] if self._fixed.geometric else [*self._general(finest)]
+        found = optimal or self._geometric(finest)
         ladders = [each for each in dict.fromkeys(found) if each.base >= self._limits.min_level]
         shortlist = sorted(ladders, key=self._score)[:_SHORTLIST]
         return shortlist + [self._now] * (self._now.finest == finest[0] or not shortlist)
