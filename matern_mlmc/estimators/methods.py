@@ -57,8 +57,8 @@ def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
             default is this process alone or, under mpiexec, all ranks.
         executor: a `concurrent.futures.Executor` or a Dask client that computes the samples.
         store: a file that keeps all finished samples. A run takes from it all that it can.
-        cost: "work", the default, spreads samples over the levels by the model's own count of
-            work. "time" spreads them by the clock, and so gives another result in every run.
+        cost: "work", the default, spreads samples over the levels by the model's own count of work.
+            "time" spreads them by the clock, and so gives another result in every run.
         antithetic: whether each sample is paired with the sample of its mirrored draws.
         progress: a function that is called with a `Progress` before each block of samples.
 
@@ -90,8 +90,8 @@ def mlqmc(model: Model | LevelFunction, **options: Unpack[QuasiOptions]) -> Resu
 
     Args:
         model, options: as for `mlmc`, except `antithetic`.
-        points: "sobol" (the default), "lattice", a `Sobol` or a `Lattice`. With "cbc", a lattice
-            is built for the decay of the model's Karhunen-Loève expansion.
+        points: "sobol" (the default), "lattice", a `Sobol` or a `Lattice`. With "cbc", a lattice is
+            built for the decay of the model's Karhunen-Loève expansion.
         generating_vector: in place of `points`, a file that holds a lattice's generating vector.
         shifts: the number of random copies of the points. The default is 16.
 

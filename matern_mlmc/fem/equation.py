@@ -36,9 +36,8 @@ class Equation:
             `Mean` or `SquaredL2`.
         petsc_options: a dict of options for the plain path's SNES and KSP.
         random: a function for randomness that is no field. It takes `Draws`, and returns a dict
-            from
-            Functions and Constants of the form or of `bcs` to their values, with a row for each
-            sample. Its n-th call for draws gets the same numbers on every level.
+            from Functions and Constants of the form or of `bcs` to their values, with a row for
+            each sample. Its n-th call for draws gets the same numbers on every level.
         wells: a list of each `Well`. With wells or a `Flux`, the solution must be in `level.space`,
             and the form's conduction term must be positive, as in the example.
 

@@ -23,8 +23,7 @@ class Level:
     Attributes:
         number: the level. With `cmlmc` it need not be a whole number.
         mesh: the DOLFINx mesh, in your coordinates. On a section in x and z, its two coordinates
-            are
-            those.
+            are those.
         degree: the degree of the elements.
         space: the continuous Lagrange elements of that degree.
         field: Z, a coefficient that is filled for each sample. It cannot be differentiated.

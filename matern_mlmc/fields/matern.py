@@ -40,11 +40,10 @@ class Matern:
         conductivity_mean, conductivity_std: the mean and the standard deviation of exp(Z), given
             together in place of `mean` and `variance`.
         angle: the degrees from x to the first length's axis, counter-clockwise about z. In 3D it
-            may
-            be three angles: about z, then about the turned y, then about the twice turned x.
+            may be three angles: about z, then about the turned y, then about the twice turned x.
         convention: the value of κλ, one of "sqrt(8nu)", "2sqrt(nu)", "sqrt(2nu)", "sqrt(nu)" and
-            "1".
-            With the first, which is the default, the correlation at the distance λ is about 0.14.
+            "1". With the first, which is the default, the correlation at the distance λ is about
+            0.14.
         separable: whether the covariance is a product of one such function for each axis.
 
     Example:

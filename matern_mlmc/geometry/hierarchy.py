@@ -63,9 +63,8 @@ class MeshHierarchy:
             coarsest_size: the size of level 0's cells, which halves with each level. By default it
                 follows the size of the domain.
             nested: whether each level splits the cells of the one before. Otherwise Gmsh meshes
-                each on
-                its own, unless the domain or a region is so thin that its cells would keep their
-                thickness.
+                each on its own, unless the domain or a region is so thin that its cells would keep
+                their thickness.
         """
         corners = check_box([lower, upper])
         if len(corners[0]) > 1:
@@ -89,8 +88,7 @@ class MeshHierarchy:
 
         Args:
             source: a `.geo`, `.step` or `.brep` file, or a function that builds a model with
-                `gmsh`.
-                A `.geo` script can run shell commands, so use only those that you trust.
+                `gmsh`. A `.geo` script can run shell commands, so use only those that you trust.
             coarsest_size, nested: as for `from_box`.
         """
         if callable(source):
@@ -111,9 +109,9 @@ class MeshHierarchy:
 
         Args:
             meshes: a list of meshes from coarse to fine, or one mesh, which is coarsened and
-                refined for
-                the other levels. A mesh is the name of a `.msh`, `.xdmf`, `.vtu` or `.inp` file, a
-                DOLFINx mesh, a tuple of one and its tags, or what `dolfinx.io.gmsh` returns.
+                refined for the other levels. A mesh is the name of a `.msh`, `.xdmf`, `.vtu` or
+                `.inp` file, a DOLFINx mesh, a tuple of one and its tags, or what `dolfinx.io.gmsh`
+                returns.
         """
         from matern_mlmc.geometry import from_dolfinx, given  # loads the kernels
 

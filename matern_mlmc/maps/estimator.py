@@ -49,8 +49,7 @@ def solution_maps(
             cells) of a mesh of intervals, triangles or tetrahedra, and `solutions(indices, draws)`
             returns a list with the same realisations at each index, as arrays (samples, points).
         tolerance: on average over the domain, the mean's standard error is held to this share of
-            the
-            standard deviation, and its bias to this share of u's whole spread in space and by
+            the standard deviation, and its bias to this share of u's whole spread in space and by
             sample.
         max_level: the finest level to use. By default the mesh has 400,000 cells at most.
         progress, options: seed, workers, executor and max_memory, as for `mlmc`.

@@ -62,8 +62,7 @@ class Mean:
 
     Args:
         region: a region's name or number, or a box as its lower and upper corner. Only the part of
-            a
-            box that lies in the domain counts. The default is the whole domain.
+            a box that lies in the domain counts. The default is the whole domain.
 
     Example:
         >>> line = mm.MeshHierarchy.from_box([0], [1])

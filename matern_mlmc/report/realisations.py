@@ -32,8 +32,7 @@ def write_fields(
             written.
         path: the file's name.
         levels: a list of levels or indices. The default is level 2 alone. Several levels get the
-            same
-            realisations, each in a file that has the level in its name.
+            same realisations, each in a file that has the level in its name.
         samples: the number of realisations.
         seed: the seed of the random numbers.
 

@@ -49,13 +49,12 @@ class Check:
         gamma: γ. The measured time of a sample grows as 2^(γ level).
         levels: each level's `index`, `cells`, `samples`, `seconds`, and the `work` of a sample.
         quantities: a dict by name, which `check["name"]` also reads. Each entry has the rates
-            `alpha`
-            and `beta` of the corrections' means and variances, and `levels` with each correction's
-            `mean`, `variance` and `kurtosis`. A level's `telescoping` should be below 1.
+            `alpha` and `beta` of the corrections' means and variances, and `levels` with each
+            correction's `mean`, `variance` and `kurtosis`. A level's `telescoping` should be below
+            1.
         warnings: the signs of a fault in the model.
         directions: for a model with several directions, a `Check` of each alone. This one refines
-            them
-            all together.
+            them all together.
 
     Example:
         >>> def model(level, draws):  # its mean tends to 1 as the level grows

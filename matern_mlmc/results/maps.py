@@ -17,8 +17,7 @@ class Maps:
 
     Attributes:
         points: the mesh's points in your coordinates, with a column for each dimension. A section
-            or
-            column that does not lie along the first axes has all three, so that z is always the
+            or column that does not lie along the first axes has all three, so that z is always the
             third.
         cells: the numbers of the points of each interval, triangle or tetrahedron.
         mean, std: the mean and the standard deviation of u at each point.

@@ -29,8 +29,7 @@ class FunctionModel:
         cost: a function that gives the work of one evaluation on a level. The default is 2^level.
         quantity_names, max_level, attainable: as in `Hints`.
         directions: the number of levels in an index. With more than one, `function` and `cost` get
-            a
-            tuple of levels, and the default cost is 2 to the power of their sum.
+            a tuple of levels, and the default cost is 2 to the power of their sum.
 
     Example:
         >>> def series(level, draws):  # its mean tends to 4/3

@@ -85,8 +85,8 @@ def optimal_hierarchy(
     Args:
         tolerance: the bound on the error.
         alpha, bias_constant: the bias at the size h is bias_constant × h^alpha.
-        beta, variance_constant: a correction from the size h has the variance
-            variance_constant × h^beta.
+        beta, variance_constant: a correction from the size h has the variance variance_constant ×
+            h^beta.
         gamma: a sample at the size h costs h^−gamma.
         coarse_variance: the variance of the quantity itself.
         confidence: the probability with which the tolerance holds.
@@ -94,8 +94,7 @@ def optimal_hierarchy(
         geometric: whether the sizes must fall by one ratio, the optimal one.
         min_size, max_size: bounds on the sizes.
         attainable: a function that gives the largest size that exists and is no more than a size,
-            as
-            `lambda h: 1 / ceil(1 / h)` does. With it, the samples are whole numbers too.
+            as `lambda h: 1 / ceil(1 / h)` does. With it, the samples are whole numbers too.
 
     Returns:
         An object with the `sizes` from coarse to fine, their `samples`, the predicted `work`, and

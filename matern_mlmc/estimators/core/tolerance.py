@@ -35,8 +35,8 @@ class Tolerance:
 
     Attributes:
         statistics: those that have a bound, or in `reporting` all.
-        splitting: θ, the share of the bound that sampling gets, or of its square for an RMSE. If
-            it is None, sampling gets all that the bias leaves.
+        splitting: θ, the share of the bound that sampling gets, or of its square for an RMSE. If it
+            is None, sampling gets all that the bias leaves.
     """
 
     def __init__(self, options: Mapping[str, Any]) -> None:
