@@ -266,6 +266,7 @@ def test_maps_of_ones_own_model(workers):
         ("mesh", ([0, 0, 1], [[0, 1], [1, 2]]), "flat"),
         ("mesh", ([0, math.nan], [[0, 1]]), "finite"),
         ("solutions", [np.zeros((3, 3))], "shapes must be"),
+        ("solutions", [np.zeros((8, 5), complex)], "complex"),
     ],
 )
 def test_mistakes_in_ones_own_maps_are_named(method, value, message):
@@ -273,3 +274,26 @@ def test_mistakes_in_ones_own_maps_are_named(method, value, message):
     setattr(model, method, lambda *_: value)
     with pytest.raises(mm.InputError, match=message):
         mm.solution_maps(model)
+
+
+def test_a_mesh_that_changes_is_refused():
+    model, ends = Rod(), iter([1, 2])
+    model.mesh = lambda index: ([0, next(ends)], [[0, 1]])
+    with pytest.raises(mm.InputError, match="the same each time"):
+        mm.solution_maps(model)
+
+
+@pytest.mark.parametrize("measure", ["ds", "dx"])
+def test_a_numbered_measure_without_tags_is_refused(square, measure):
+    def equation(level):
+        stated = flow(level)
+        extra = stated.form.arguments()[0] * getattr(ufl, measure)(3)
+        return dataclasses.replace(stated, form=stated.form - extra)
+
+    with pytest.raises(mm.InputError, match=rf"Write level.{measure}\(3\)"):
+        mm.FormModel(square, FIELD, equation)
+
+
+def test_a_mistyped_field_is_named(square):
+    with pytest.raises(mm.InputError, match="rates"):
+        mm.FormModel(square, FIELD, reacting, other_fields={"rates": OTHER})

@@ -162,9 +162,22 @@ def _residual(form: object, u: fem.Function) -> ufl.Form:
     return form
 
 
+def tags_of(integral: ufl.Integral, form: ufl.Form) -> Any:
+    """Return an integral's subdomain data, or else the MeshTags of another of the same type."""
+    alike = (each.subdomain_data() for each in form.integrals_by_type(integral.integral_type()))
+    shared = next((each for each in alike if hasattr(each, "find")), None)
+    return shared if integral.subdomain_data() is None else integral.subdomain_data()
+
+
 def with_quadrature(form: ufl.Form, level: Discretisation) -> ufl.Form:
     """Return the form with a fixed quadrature where it has the field, so both paths agree."""
     for integral in form.integrals():
+        label, kind = integral.subdomain_id(), "dx" if integral.integral_type() == "cell" else "ds"
+        if isinstance(label, int) and tags_of(integral, form) is None:
+            raise InputError(
+                f"a measure has the number {label} but no tags, so it covers nothing. Write "
+                f"level.{kind}({label}) for that part of the domain, or give it subdomain_data"
+            )
         name = level.branching.get((integral.integral_type(), integral.subdomain_id()))
         if name is not None and extract_type(integral, FacetNormal):
             raise InputError(

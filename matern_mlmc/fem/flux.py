@@ -15,7 +15,7 @@ from dolfinx import fem
 from matern_mlmc.assembly.forms import compile_form
 from matern_mlmc.errors import InputError
 from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.equation import Discrete, tags_of
 from matern_mlmc.fem.paths.protocol import Functional
 from matern_mlmc.geometry.mesh import among
 from matern_mlmc.physics.flow import no_flow
@@ -27,7 +27,10 @@ def flux_through(boundary: str | int, level: Discretisation, problem: Discrete) 
     facets, fixed = mesh.boundary(boundary), _fixed_facets(level, problem)
     forms, open_facets = _prescribed(boundary, level, problem)
     if not np.isin(level.facet_numbers(facets[~among(facets, fixed)]), open_facets).all():
-        raise InputError(f"{boundary!r} lies inside the domain, and no water leaves there")
+        raise InputError(
+            f"{boundary!r} lies inside the domain, and no water leaves there by a condition. In a "
+            "form of your own, a Flux sees terms in level.ds, and not those in dS"
+        )
     # Where two Dirichlet boundaries meet, an unknown's residual is split between them by area.
     areas, dofs = mesh.facet_areas(fixed), level.facet_dofs(fixed)
     part, whole = np.zeros((2, len(problem.start)))
@@ -83,7 +86,7 @@ def _prescribed(
     one = {problem.residual.arguments()[0]: fem.Constant(level.mesh, 1.0)}
     forms, seen = [], [numbers[*outline.T]]
     for integral in problem.residual.integrals_by_type("exterior_facet"):
-        label, data, pairs = integral.subdomain_id(), integral.subdomain_data(), outline
+        label, data, pairs = integral.subdomain_id(), tags_of(integral, problem.residual), outline
         if isinstance(data, list) and isinstance(label, int):
             pairs = dict(data)[label].reshape(-1, 2)  # rows of (cell, local facet)
         elif data is not None and isinstance(label, int):

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from matern_mlmc.errors import InputError, about
+from matern_mlmc.errors import InputError, about, unknown
 from matern_mlmc.fem.discretisation import Discretisation, nodes_of
 from matern_mlmc.fem.sides import cells_behind, cells_in
 from matern_mlmc.physics.spatial import ByPosition, ByRegion, Datum
@@ -48,7 +48,7 @@ class Level:
         self._inner = inner
         self.number, self.mesh, self.degree = inner.number, inner.mesh, inner.degree
         self.space, self.field = inner.space, inner.field
-        self.other_fields = dict(inner.other_fields)
+        self.other_fields = _Fields(inner.other_fields)
         self.conductivity = ufl.exp(self.field)
 
     def dx(self, region: str | int | None = None) -> ufl.Measure:
@@ -155,6 +155,11 @@ class Level:
     def facets(self, boundary: str | int | None = None) -> Ints:
         """Return DOLFINx's numbers of a boundary's facets, for `locate_dofs_topological`."""
         return np.unique(self._inner.facet_numbers(self._inner.facets(boundary)))
+
+
+class _Fields(dict[str, fem.Function]):
+    def __missing__(self, name: str) -> fem.Function:
+        raise unknown("field in other_fields:", name, self)
 
 
 def _scalar_parts(space: fem.FunctionSpace) -> Iterator[fem.FunctionSpace]:

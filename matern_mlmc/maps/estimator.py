@@ -161,7 +161,7 @@ class _MultilevelMaps:
             self._runner.dispatcher.expect(seconds_to(self._runner, final))
             self._runner.extend(samples)
 
-    def confirm(self, fit: _MapFit) -> bool:
+    def took_more_samples(self, fit: _MapFit) -> bool:
         return False
 
     def _add_level(self) -> None:

@@ -22,12 +22,17 @@ class OwnNodal:
     def mesh(self, index: Index) -> Mesh:
         if index not in self._meshes:
             with about(f"the model's mesh at {index}"):
-                self._meshes[index] = _checked(self._model.mesh(index))
+                mesh, again = (_checked(self._model.mesh(index)) for _ in range(2))
+                if mesh.digest != again.digest:
+                    raise InputError("it must be the same each time that it is asked for")
+                self._meshes[index] = mesh
         return self._meshes[index]
 
     def solutions(self, indices: Sequence[Index], draws: Draws) -> list[Floats]:
         shapes = [(draws.samples, len(self.mesh(index).points)) for index in indices]
-        found = [np.asarray(each, float) for each in self._model.solutions(indices, draws)]
+        found = [np.asarray(each) for each in self._model.solutions(indices, draws)]
+        if any(map(np.iscomplexobj, found)):
+            raise InputError("the model's solutions must be real, and not complex")
         if [each.shape for each in found] != shapes:
             raise InputError(
                 "the model's solutions must be a list with an array (samples, points) for each "

@@ -66,7 +66,7 @@ class Estimator[S: Sum, L](Method[S, L]):
     def has_seen_rates(self) -> bool:
         """Return whether enough levels have been sampled for the error to be known."""
 
-    def confirm(self, fit: S) -> bool:
+    def took_more_samples(self, fit: S) -> bool:
         if wanted := confirmation.wanted_samples(fit):
             self.runner.extend({t: min(n, 2 * self.runner.samples(t)) for t, n in wanted.items()})
         return bool(wanted)

@@ -33,9 +33,9 @@ def sample_to_tolerance[F: Fit, L](method: "Method[F, L]", watch: "Watch[F]") ->
         fit = method.fit()
         watch.review(fit)
         if (fit.error <= fit.allowed).all():
-            if not method.confirm(fit):
-                return fit
-            continue
+            if method.took_more_samples(fit):  # to confirm the error estimate
+                continue
+            return fit
         goal = watch.affordable(fit, np.maximum(fit.error / 2, _LAST_GOAL * fit.allowed))
         levels = method.choose_levels(fit, goal)
         samples = method.allocate(fit, levels, goal)
@@ -73,7 +73,7 @@ class Method[F: Fit, L](Protocol):
     def sample(self, fit: F, levels: L, samples: Targets, goal: Floats) -> None:
         """Take those samples, or as many of them as is wise before the next fit."""
 
-    def confirm(self, fit: F) -> bool:
+    def took_more_samples(self, fit: F) -> bool:
         """Take more samples if too few stand behind the error estimate, and say whether it did."""
 
 

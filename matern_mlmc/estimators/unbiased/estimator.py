@@ -130,7 +130,7 @@ class Unbiased(IndexEstimator[RoundsSum, Law]):
             size /= max(seconds_to(self.runner, samples) / max(0.5 * left, 1e-9), 1)
         self._round(levels, max(math.ceil(size), _FIRST_ROUND))
 
-    def confirm(self, fit: RoundsSum) -> bool:
+    def took_more_samples(self, fit: RoundsSum) -> bool:
         kurtoses = fit.moments(fit.terms[0]).kurtosis[fit.standard_error > fit.allowed / 10]
         kurtosis = float(np.nanmax(kurtoses, initial=0))
         needed = safeguards.samples_to_know_the_variance(fewest_samples(fit), kurtosis)
