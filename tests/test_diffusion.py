@@ -160,7 +160,7 @@ def test_doubtful_problems_are_flagged(square):
         ({"quantities": {"h": mm.Point([0.5])}}, "2 coordinates"),
         ({"quantities": {"h": mm.Mean([[2, 2], [3, 3]])}}, "outside the domain"),
         ({"quantities": {"h": mm.Mean("clay")}}, "unknown region"),
-        ({"quantities": {"h": "mean"}}, "must be a Point"),
+        ({"quantities": {"h": "mean"}}, "must be a Flux, Point"),
         ({"solver": "fast"}, "unknown solver"),
         ({"pading": 1}, "Did you mean 'padding'"),
     ],

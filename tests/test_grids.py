@@ -17,6 +17,7 @@ from matern_mlmc.fields.on_grids import vertices
 from matern_mlmc.grids import iterative
 from matern_mlmc.grids.direct import GridSystem
 from matern_mlmc.grids.iterative import IterativeSolver
+from matern_mlmc.sampling.built_model import engine_of
 
 KINDS = ["finite-difference", "finite-volume"]
 FIELD = mm.Matern(smoothness=0.5, length=0.4)
@@ -61,7 +62,7 @@ def test_the_full_cycle_agrees_with_a_sparse_direct_solve_on_every_grid(kind, op
     problem = model(discretisation=kind, **SIDES[sides])
     solver, solved = IterativeSolver(**options), {}
     for cells in itertools.product([2, 4, 8, 16], repeat=2):
-        network = problem._grid(cells)[0]
+        network = engine_of(problem).equations.grid(cells)[0]
         links = rough_links(network)
         solved[network.axes] = solver(network, links, solved)
         assert_solves(network, links, solved[network.axes])
@@ -80,7 +81,8 @@ def test_the_full_cycle_agrees_with_a_sparse_direct_solve_on_every_grid(kind, op
     ],
 )
 def test_multigrid_holds_on_stretched_cells(kind, extents, cells, sides):
-    network = model(extents, discretisation=kind, **SIDES[sides])._grid(cells)[0]
+    problem = model(extents, discretisation=kind, **SIDES[sides])
+    network = engine_of(problem).equations.grid(cells)[0]
     solver, links = IterativeSolver(multiple=False), rough_links(network)
     heads = solver(network, links, {})
     assert solver.iterations <= 25
@@ -95,7 +97,7 @@ def test_coarser_solutions_save_iterations():
     counts = []
     for indices in [[(3, 3)], [(3, 3), (3, 2), (2, 3)]]:
         problem.evaluate(indices, mm.RandomDraws(8))
-        counts.append(problem._solver._iterative.iterations)
+        counts.append(engine_of(problem).equations.grid_solver._iterative.iterations)
     assert counts[1] < counts[0]
 
 

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import matern_mlmc as mm
 from matern_mlmc.app.cli import main
+from matern_mlmc.results.result import result_from_json
 
 NAME = r"<script>$\oops{$ & _x"
 PROBLEM = """
@@ -97,7 +98,7 @@ def test_any_changed_value_is_refused_or_prints(result, data, junk):
         place = place[key]
     place[key] = junk
     try:
-        loaded = mm.Result._from_json(json.dumps(content))
+        loaded = result_from_json(json.dumps(content))
     except mm.InputError:
         return
     assert "seconds" in str(loaded)

@@ -58,7 +58,8 @@ def mesh_model(
         samplers = [make_sampler(resolutions, each, options, reference) for each in covariances]
     parts = [*map(MaternField, samplers)]
     field = SeveralFields(parts) if len(parts) > 1 else parts[0]
-    warn = Warnings(meshes.warnings)
+    warn = Warnings()
+    warn(*meshes.warnings, *field.warnings)
     if resolutions.by_degree and resolutions.meshes.curved:
         warn("Raising the degree leaves curved boundaries straight. That error is not reported.")
     facts = {"field": samplers[0].field, "sampler": chosen(options), **statement.data}

@@ -129,6 +129,7 @@ def _build(
     }
     equations = GridEquations(box, coarsest, flow, sampler, solver, warn, facts)
     # Its smallest grids, and its expansions, take eigenvectors, which release 0.1.0 left unsettled.
+    warn(*equations.field.warnings)
     return FieldModel(equations.field, equations, warn, check, is_revised=True)
 
 

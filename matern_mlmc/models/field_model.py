@@ -86,7 +86,6 @@ class FieldModel:
         self.field_jumps = marginals(field.samplers[0].field).is_by_region
         self._prepared = {origin := (0,) * self.directions}
         self._solved: dict[tuple[Index, Output], Floats] = {}  # if nothing is random
-        warnings(*field.warnings)
         with alone():
             (sites,) = equations.prepare([origin])
         self._is_random = bool(field.random_samplers) or equations.has_own_randomness
