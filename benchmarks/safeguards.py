@@ -39,6 +39,7 @@ OWN = {
         "follow_the_spread",
         "slower_off_the_axes",
         "doubt_a_small_mean",
+        "sample_before_growing",
     ],
     "unbiased": ["allow_for_undrawn_indices", "bound_expected_work"],
 }

@@ -185,6 +185,20 @@ def samples_to_cross_a_threshold():
     return mm.mlmc(value, rmse={"p": 0.005}, statistics=tail).levels[1].samples > 300
 
 
+def sample_before_growing():
+    """After the pilot, the set does not grow while noise is nearly all of the error."""
+    shares = []
+
+    def progress(now):
+        if now.activity.startswith("Setting up") and now.result and len(now.result.levels) >= 10:
+            shares.append(now.result["q"].standard_error / now.result["q"].rmse)
+
+    model = error_bars.Series(2, lambda level: 0.2 * 2**-level, 1)
+    for seed in range(4):
+        mm.mimc(model, rmse=0.01, seed=seed, progress=progress)
+    return max(shares) < 0.82
+
+
 def bound_expected_work():
     """Corrections that fall slowly do not make the expected work grow with every level."""
     model = mm.FunctionModel(

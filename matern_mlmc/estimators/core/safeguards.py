@@ -25,6 +25,7 @@ _BIAS_NOISE = 0.25  # the most that the bias estimate's own standard error may b
 _SAMPLES_A_KURTOSIS = 10  # with which a variance is known to about 30%
 _POINTS_AN_EXCESS, _POINTS_FOR_A_TAIL = 100, 4096  # for a unit of excess kurtosis, and at most
 _UNVARYING_SAMPLES = 512  # which show an event of probability 1% all but surely
+_SHORT = 1.5  # a term that needs this many times its samples lacks many
 _HITS = 5  # samples beyond a threshold, for a correction to show how the mesh moves a tail
 
 
@@ -175,6 +176,15 @@ def samples_to_cross_a_threshold(samples: float, rarity: float) -> float:
 
 
 # Wasted work. `multilevel.savings` has one more rule of this kind.
+
+
+def sample_before_growing(grow: bool, shortfall: float, is_quiet: bool) -> bool:
+    """Put off new multi-indices while the present ones lack samples that may revise the bias.
+
+    `shortfall` is the largest ratio of planned to present samples. It no longer counts once the
+    noise is well within the tolerance, since a plan from poor rates may never be fulfilled.
+    """
+    return grow and (shortfall < _SHORT or is_quiet)
 
 
 def bound_expected_work(chance: float, parents: Iterable[float]) -> float:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from matern_mlmc.errors import InputError, choice, vector
+from matern_mlmc.estimators.core import safeguards
 from matern_mlmc.estimators.core.costs import seconds_to
 from matern_mlmc.estimators.core.estimator import BIAS_SHARE, Remainder, Request
 from matern_mlmc.estimators.core.loop import Targets
@@ -130,9 +131,11 @@ class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
         if self._options.growth is not Growth.ADAPTIVE and levels != self._members:
             members = self._members | self._shell(self._members, self._rank(fit, goal))
         old = {term: count for term, count in samples.items() if term in fit.terms}
-        if members != self._members:
+        shortfall = max(count / runner.samples(term) for term, count in old.items())
+        is_quiet = bool((fit.standard_error <= fit.allowed / 2).all())
+        if safeguards.sample_before_growing(members != self._members, shortfall, is_quiet):
             self._enter(members)
-        elif any(count > runner.samples(term) for term, count in old.items()):
+        elif shortfall > 1:
             runner.extend(fit.next_targets(old))
         else:  # only the bias is too large, and more samples may show that it is not
             runner.extend({term: 1.25 * runner.samples(term) for term in old})
