@@ -3,6 +3,7 @@
 DOLFINx is imported only when a level has to be set up, and not if the disk cache has them all.
 """
 
+import functools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -60,6 +61,8 @@ class MeshEquations:
         self._robust: dict[int, LevelSolver] = {}
         self._sites: dict[int, Sites] = {}
         self._keys: dict[int, str | None] = {}
+        self._field_jumps = marginals(field.samplers[0].field).is_by_region
+        self._picture_sites = functools.cache(self._at_corners)  # the field keeps a map for each
         with alone():
             self._set_up(0)
         self.has_own_randomness = self.levels[0].has_own_randomness
@@ -98,30 +101,20 @@ class MeshEquations:
             return [each[turn % len(each)](z)[None] for each, z in zip(maps, fields, strict=True)]
 
         keys = [self._keys[each.number] for each in solvers]
-        return gradients if all(map(all, maps)) else None, cache.digest(*keys) if all(
-            keys
-        ) else None
+        key = cache.digest(*keys) if all(keys) else None
+        return gradients if all(map(all, maps)) else None, key
 
     def mesh(self, index: Index) -> DomainMesh:
         return self._resolutions.mesh(*index)
 
     def pictures(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
-        levels, corners = _descending(indices), np.eye(self._resolutions.meshes.dimension + 1)
-        jumps, sites = marginals(self.field.samplers[0].field).is_by_region, []
-        for mesh, level in ((self.mesh((level,)), level) for level in levels):
-            picks = (
-                np.arange(mesh.cells.size) if jumps else np.unique(mesh.cells, return_index=True)[1]
-            )
-            sites.append(
-                CellPoints.of(self._resolutions.space(level), corners, picks).sites(level, mesh)
-            )
+        levels, corners = _descending(indices), self._resolutions.meshes.dimension + 1
+        sites, jumps = [*map(self._picture_sites, levels)], self._field_jumps
         for samples, batches in self.field.sample(sites, draws):
             first = (
                 from_batch(z, samples)[:, : x.count] for z, x in zip(batches, sites, strict=True)
             )
-            values = [
-                z.reshape(samples, -1, len(corners)).mean(axis=2) if jumps else z for z in first
-            ]
+            values = [z.reshape(samples, -1, corners).mean(axis=2) if jumps else z for z in first]
             yield [values[levels.index(level)] for (level,) in indices]
 
     def work(self, indices: Sequence[Index]) -> float:
@@ -156,6 +149,15 @@ class MeshEquations:
             "cells": lambda index: len(self.mesh(index).cells),
             "solver": self._solver,
         }
+
+    def _at_corners(self, level: int) -> Sites:
+        """Return the mesh's points as sites or, if Z jumps, the corners of every cell."""
+        mesh, space = self.mesh((level,)), self._resolutions.space(level)
+        cells = mesh.cells
+        picks = (
+            np.arange(cells.size) if self._field_jumps else np.unique(cells, return_index=True)[1]
+        )
+        return CellPoints.of(space, np.eye(mesh.dimension + 1), picks).sites(level, mesh)
 
     def _fingerprint(self, index: Index) -> str:
         mesh = self.mesh(index)
