@@ -40,6 +40,7 @@ OWN = {
         "slower_off_the_axes",
         "doubt_a_small_mean",
         "sample_before_growing",
+        "grow_with_a_margin",
     ],
     "unbiased": ["allow_for_undrawn_indices", "bound_expected_work"],
 }

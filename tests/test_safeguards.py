@@ -15,6 +15,7 @@ from safeguards import HOMES, without
 import matern_mlmc as mm
 from matern_mlmc.estimators.core.rates import Trend
 from matern_mlmc.estimators.multi_index.decay import Decay
+from matern_mlmc.estimators.multi_index.mimc import MultiIndex
 from matern_mlmc.estimators.unbiased.rounds import Law
 from matern_mlmc.runtime.moments import Moments
 
@@ -53,6 +54,21 @@ def allow_for_heavy_tail():
         (x["q"].standard_error, x.levels[0].variances["q"] / x.levels[0].samples) for x in results
     )
     return np.mean([error / math.sqrt(variance) for error, variance in plain]) > 1.1
+
+
+def distrust_agreeing_copies():
+    """Copies of a point set that come to agree exactly do not end the run with no error."""
+
+    def halves(level, draws):  # from two points a copy on, each copy's mean is exactly 1/2
+        return draws.uniform(1) < 0.5
+
+    results = (mm.mlqmc(halves, rmse=0.2, shifts=32, seed=seed) for seed in range(3))
+    return all(each["q"].standard_error > 0 for each in results)
+
+
+def doubt_a_slow_rate():
+    """Two noisy means of one size do not show that the bias never falls."""
+    return Trend.fit([exactly(1, 3, 100), exactly(1, 2.4, 100)], 0).alpha >= 0.5
 
 
 def allow_for_unseen_event():
@@ -197,6 +213,21 @@ def sample_before_growing():
     for seed in range(4):
         mm.mimc(model, rmse=0.01, seed=seed, progress=progress)
     return max(shares) < 0.82
+
+
+def grow_with_a_margin():
+    """A set that has to grow is planned with its bias well within the share that is allowed."""
+    shares, grown = [], MultiIndex._grown
+
+    def watched(self, total, goal):
+        members, is_exhausted = grown(self, total, goal)
+        if members != set(total.members):
+            shares.append((total.decay.outside(members) / goal).item())
+        return members, is_exhausted
+
+    with mock.patch.object(MultiIndex, "_grown", watched):
+        mm.mimc(error_bars.Series(2, lambda level: 0.2 * 2**-level, 1), rmse=0.01)
+    return max(shares) < 0.61
 
 
 def bound_expected_work():

@@ -77,8 +77,7 @@ def plan(
 class _Pilot(Continuation):
     def forecast(self, request: Request, workers: int | None) -> Forecast:
         runner, top = self.runner, self.limits.max_level
-        Supervisor(self, request)  # which reports the pilot's progress
-        self.pilot()
+        Supervisor(self, request).pilot()
         while self._look_further(total := self._measure()):
             pass
         tolerance = total.final_goal

@@ -22,7 +22,6 @@ from matern_mlmc.fields.cell_points import CellPoints
 from matern_mlmc.fields.field import Field
 from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.marginals import Sites
-from matern_mlmc.fields.matern import marginals
 from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.geometry.mesh import DomainMesh
 from matern_mlmc.models.field_model import ChunkSolver, Output
@@ -61,7 +60,6 @@ class MeshEquations:
         self._robust: dict[int, LevelSolver] = {}
         self._sites: dict[int, Sites] = {}
         self._keys: dict[int, str | None] = {}
-        self._field_jumps = marginals(field.samplers[0].field).is_by_region
         self._picture_sites = functools.cache(self._at_corners)  # the field keeps a map for each
         with alone():
             self._set_up(0)
@@ -109,7 +107,7 @@ class MeshEquations:
 
     def pictures(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
         levels, corners = _descending(indices), self._resolutions.meshes.dimension + 1
-        sites, jumps = [*map(self._picture_sites, levels)], self._field_jumps
+        sites, jumps = [*map(self._picture_sites, levels)], self.field.jumps
         for samples, batches in self.field.sample(sites, draws):
             first = (
                 from_batch(z, samples)[:, : x.count] for z, x in zip(batches, sites, strict=True)
@@ -155,7 +153,7 @@ class MeshEquations:
         mesh, space = self.mesh((level,)), self._resolutions.space(level)
         cells = mesh.cells
         picks = (
-            np.arange(cells.size) if self._field_jumps else np.unique(cells, return_index=True)[1]
+            np.arange(cells.size) if self.field.jumps else np.unique(cells, return_index=True)[1]
         )
         return CellPoints.of(space, np.eye(mesh.dimension + 1), picks).sites(level, mesh)
 

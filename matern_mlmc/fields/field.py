@@ -26,11 +26,13 @@ class Field(ABC):
 
     Attributes:
         samplers: those that make the fields of variance 1 from which this one is built.
+        jumps: whether Z jumps between regions.
     """
 
     def __init__(self, samplers: Sequence[Sampler]) -> None:
         self.samplers = samplers
         self.random_samplers = [each for each in samplers if marginals(each.field).is_random]
+        self.jumps = marginals(samplers[0].field).is_by_region
         self.decay = samplers[0].decay if len(samplers) == 1 else None
         self._couplings: dict[tuple[Sites, ...], Coupling] = {}
         self._directions: dict[tuple[Sites, ...], Floats] = {}

@@ -11,7 +11,6 @@ from matern_mlmc.batched.threads import alone
 from matern_mlmc.fields.field import Field
 from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.marginals import Sites
-from matern_mlmc.fields.matern import marginals
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.sampling.draws import Draws, PointDraws, RandomDraws
 from matern_mlmc.sampling.model import FullHints, Index, Warnings
@@ -83,7 +82,6 @@ class FieldModel:
         """Set up the coarsest resolution at once, so that a user's mistakes show early."""
         self.field, self.equations, self._before_set_up = field, equations, before_set_up
         self.directions, self.work, self.mesh = equations.directions, equations.work, equations.mesh
-        self.field_jumps = marginals(field.samplers[0].field).is_by_region
         self._prepared = {origin := (0,) * self.directions}
         self._solved: dict[tuple[Index, Output], Floats] = {}  # if nothing is random
         with alone():

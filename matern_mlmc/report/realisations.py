@@ -68,7 +68,7 @@ def write_fields(
         for sample, z in enumerate(np.concatenate(fields)):
             suffix = f"_{sample}" * (samples > 1)
             values |= {f"Z{suffix}": z, f"conductivity{suffix}": np.exp(z)}
-        places = ({}, values) if source.field_jumps else (values, {})
+        places = ({}, values) if source.field.jumps else (values, {})
         write_vtu(file, mesh.frame.in_space(mesh.points), mesh.cells, *places)
     return paths
 

@@ -42,7 +42,7 @@ class Copies:
     def __add__(self, later: "Copies") -> "Copies":
         points = int(self.counts.min())
         whole = points.bit_count() == 1 and points == self.counts.max()
-        earlier = self._spread * self.counts.sum() ** 2 if whole else self.earlier
+        earlier = self.variance * self.counts.sum() ** 2 if whole else self.earlier
         return Copies(self.counts + later.counts, self.sums + later.sums, earlier)
 
     def beside(self, other: Any) -> "Copies":
@@ -50,18 +50,15 @@ class Copies:
         return Copies(self.counts, np.hstack([self.sums, other.sums]), earlier)
 
     @property
-    def _spread(self) -> Floats:
+    def variance(self) -> Floats:
+        """The variance of the mean, estimated from the spread between the copies."""
         means = self.sums[self.counts > 0] / self.counts[self.counts > 0, None]
         return Moments.of(means).variance / len(means)
 
     @property
-    def variance(self) -> Floats:
-        """The variance of the mean, estimated from the spread between the copies.
-
-        A few copies may agree by chance, and a run would stop just then. So the estimate may fall
-        by no more than the factor of 4 that doubling the points gains at best.
-        """
-        return np.maximum(self._spread, self.earlier / self.counts.sum() ** 2)
+    def best_case(self) -> Floats:
+        """The variance if it had fallen as 1 / points² since those last were a power of two."""
+        return self.earlier / self.counts.sum() ** 2 + 0 * self.sums[0]
 
     @property
     def freedom(self) -> float:

@@ -15,6 +15,8 @@ import numpy as np
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.support.arrays import Floats
 
+SLOW = 0.5  # a slower rate α is believed only on clear evidence
+_BIAS_AIM = 0.8  # of the bias that a set of multi-indices may have
 _TREND_SAMPLES = 16  # a predicted variance counts for this many samples, at least
 _HEAVY_TAIL = 10  # the kurtosis from which a tail counts as heavy, and from twice this fully
 _UNSEEN = 3 / 1.96 / 3**0.5  # a hit's size, whose 95% interval as a heavy tail is 3 / samples
@@ -48,6 +50,14 @@ def allow_for_heavy_tail(variance_of_mean: Floats, moments: Moments) -> Floats:
     """
     heavy = np.clip(np.nan_to_num(moments.kurtosis) / _HEAVY_TAIL - 1, 0, 1)
     return variance_of_mean + 2 * heavy * (moments.scale / moments.count) ** 2
+
+
+def distrust_agreeing_copies(variance_of_mean: Floats, best_case: Floats) -> Floats:
+    """Let a point set's variance fall by no more than the factor of 4 that a doubling can gain.
+
+    Its few random copies may agree by chance, and a run would stop just then.
+    """
+    return np.maximum(variance_of_mean, best_case)
 
 
 def allow_for_unseen_event(moments: Moments, is_chance: Sequence[bool]) -> Moments:
@@ -102,6 +112,11 @@ def _are_cancelling(means: Floats, errors: Floats, levels: Floats) -> bool:
     reach = np.clip((levels[2] - levels[1]) / max(levels[1] - levels[0], 0.5), 0, 2)
     predicted = abs(means[1]) * abs(means[1] / means[0]) ** reach
     return abs(means[2]) + errors[2] < _PREDICTION_ERROR * predicted
+
+
+def doubt_a_slow_rate(alpha: float, error: float, order: float) -> float:
+    """Raise α to 1/2 unless it is clearly lower, as the bias grows without bound near 0."""
+    return max(alpha, min(SLOW, order)) if alpha + 2 * error >= SLOW else alpha
 
 
 def follow_the_spread(alpha: float, beta: float, mean: float, variance: float) -> float:
@@ -185,6 +200,11 @@ def sample_before_growing(grow: bool, shortfall: float, is_quiet: bool) -> bool:
     noise is well within the tolerance, since a plan from poor rates may never be fulfilled.
     """
     return grow and (shortfall < _SHORT or is_quiet)
+
+
+def grow_with_a_margin(bias: Floats) -> Floats:
+    """Grow a set of multi-indices a little past this bias, so that a revision calls for no more."""
+    return _BIAS_AIM * bias
 
 
 def bound_expected_work(chance: float, parents: Iterable[float]) -> float:

@@ -15,7 +15,7 @@ from matern_mlmc.estimators.statistics.empirical import Empirical
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.ledger import Tally
 from matern_mlmc.runtime.moments import Moments
-from matern_mlmc.runtime.replicates import freedom_of
+from matern_mlmc.runtime.replicates import Copies, freedom_of
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.sampling.schemes import Shifted
@@ -176,5 +176,7 @@ class Sum(ABC):
 def _gain_of(tally: Tally) -> Floats:
     plain = tally.total.variance / tally.samples
     own = tally.replicates.variance if tally.replicates else plain
+    if isinstance(tally.replicates, Copies):
+        own = safeguards.distrust_agreeing_copies(own, tally.replicates.best_case)
     own = safeguards.allow_for_heavy_tail(own, tally.total)
     return np.divide(own, plain, out=np.ones_like(plain), where=plain > 0)

@@ -48,6 +48,10 @@ class Supervisor[S: Sum](Watch[S]):
         if request.tolerance.all_statistics:
             self._runner.collect()
 
+    def pilot(self) -> None:
+        """Take only the first samples, and report their progress."""
+        self._estimator.pilot()
+
     def run(self) -> Result:
         try:
             reason = self._sample()

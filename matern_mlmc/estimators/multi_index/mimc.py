@@ -30,7 +30,6 @@ from matern_mlmc.sampling.model import Index
 from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.text import index_text
 
-_BIAS_AIM = 0.6  # of the goal, for a set that has to grow: a revised bias should not call for more
 _LARGEST_PLAN = 2000  # indices
 
 
@@ -177,7 +176,8 @@ class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
         if (bias <= BIAS_SHARE * goal).all():
             return members, False
         rank, frontier = self._rank(total, goal), self._frontier(members, members)
-        while (bias > _BIAS_AIM * goal).any() and len(members) < _LARGEST_PLAN:
+        aim = safeguards.grow_with_a_margin(BIAS_SHARE * goal)
+        while (bias > aim).any() and len(members) < _LARGEST_PLAN:
             if not frontier:
                 return members, bool((bias > BIAS_SHARE * goal).any())
             shell = self._shell(members, rank, frontier)
