@@ -66,6 +66,11 @@ def distrust_agreeing_copies():
     return all(each["q"].standard_error > 0 for each in results)
 
 
+def doubt_a_slow_rate():
+    """Two noisy means of one size do not show that the bias never falls."""
+    return Trend.fit([exactly(1, 3, 100), exactly(1, 2.4, 100)], 0).alpha >= 0.5
+
+
 def allow_for_unseen_event():
     """An event of probability 0.001 is not ruled out by a few hundred samples."""
     rare = {"p": mm.Probability("q", above=NormalDist().inv_cdf(0.999))}

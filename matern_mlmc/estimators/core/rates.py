@@ -18,7 +18,6 @@ from matern_mlmc.support.arrays import Floats
 _WINDOW = 3  # the finest differences, to which the rates are fitted
 _SCATTER = 0.1  # of log2 of a mean or variance about its trend, however many samples there are
 _PRIOR_SPREAD = 0.5  # of α about β/2
-SLOW = 0.5  # a slower rate α gets a warning
 _STALLED = 0.7  # β is surely below this only where the levels are not coupled, or hardly converge
 _NOTICEABLE = 0.01  # of a quantity's standard deviation
 _ROUNDING = 1e-6  # of its mean: what an iterative solver may leave
@@ -149,7 +148,8 @@ class Trend:
         fastest = min(alpha + 2 * spread + (1.0 if len(counts) <= _WINDOW else 0.0), cap)
         fastest = order if order and fastest >= order / 2 else fastest
         rows = np.column_stack([means / shapes(alpha), errors / shapes(alpha), spans[:, 0]])
-        alpha = safeguards.distrust_fast_rate(min(alpha, cap), beta, order)
+        alpha = safeguards.doubt_a_slow_rate(min(alpha, cap), spread, cap)
+        alpha = safeguards.distrust_fast_rate(alpha, beta, order)
         alpha = safeguards.expect_cancelling_errors(alpha, rows, order)
         alpha = known.alpha or max(alpha, min(_SLOWEST, cap))
 
@@ -164,7 +164,7 @@ class Trend:
 
     @property
     def converging(self) -> bool:
-        return self.alpha >= SLOW
+        return self.alpha >= safeguards.SLOW
 
 
 def uncoupled(

@@ -15,6 +15,7 @@ import numpy as np
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.support.arrays import Floats
 
+SLOW = 0.5  # a slower rate α is believed only on clear evidence
 _BIAS_AIM = 0.8  # of the bias that a set of multi-indices may have
 _TREND_SAMPLES = 16  # a predicted variance counts for this many samples, at least
 _HEAVY_TAIL = 10  # the kurtosis from which a tail counts as heavy, and from twice this fully
@@ -111,6 +112,11 @@ def _are_cancelling(means: Floats, errors: Floats, levels: Floats) -> bool:
     reach = np.clip((levels[2] - levels[1]) / max(levels[1] - levels[0], 0.5), 0, 2)
     predicted = abs(means[1]) * abs(means[1] / means[0]) ** reach
     return abs(means[2]) + errors[2] < _PREDICTION_ERROR * predicted
+
+
+def doubt_a_slow_rate(alpha: float, error: float, order: float) -> float:
+    """Raise α to 1/2 unless it is clearly lower, as the bias grows without bound near 0."""
+    return max(alpha, min(SLOW, order)) if alpha + 2 * error >= SLOW else alpha
 
 
 def follow_the_spread(alpha: float, beta: float, mean: float, variance: float) -> float:

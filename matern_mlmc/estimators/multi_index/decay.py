@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 
 from matern_mlmc.estimators.core import safeguards
-from matern_mlmc.estimators.core.rates import RATE_ASSUMED, SLOW, Trend, uncoupled
+from matern_mlmc.estimators.core.rates import RATE_ASSUMED, Trend, uncoupled
 from matern_mlmc.estimators.multi_index.index_sets import below, moved
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.sampling.model import Index
@@ -127,7 +127,7 @@ class Decay:
     def doubts(self, names: Sequence[str], matters: Mask) -> Iterator[str]:
         if min(self._top) == 2:
             yield RATE_ASSUMED
-        for q in np.flatnonzero(matters & (self.alpha < SLOW).any(axis=0)).tolist():
+        for q in np.flatnonzero(matters & (self.alpha < safeguards.SLOW).any(axis=0)).tolist():
             yield (
                 f"{names[q]!r} barely converges in some direction, if at all, so its error is "
                 "unreliable."
