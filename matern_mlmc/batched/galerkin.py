@@ -8,6 +8,8 @@ from matern_mlmc.batched.sparse import Pattern
 from matern_mlmc.batched.sweeps import CsrArrays
 from matern_mlmc.support.arrays import Floats, Ints
 
+_WEAK = 0.2  # of the strongest link of a row
+
 
 def smoothed_aggregation(
     matrix: sp.csr_array, components: Ints | None
@@ -19,17 +21,35 @@ def smoothed_aggregation(
     """
     from pyamg.aggregation import standard_aggregation  # slow to import; only fine levels need it
 
-    graph = matrix
-    if components is not None:
-        graph = _ones(matrix).copy()
-        graph.data *= components[Pattern.of(matrix).rows()] == components[matrix.indices]
-        graph.eliminate_zeros()
-    groups, roots = standard_aggregation(graph)
+    strong = _strong_part(matrix, components)
+    groups, roots = standard_aggregation(strong)
     aggregates = sp.csr_array(groups, dtype=np.float64)
     # One Jacobi step, damped by each row's Gershgorin bound in place of an estimated eigenvalue.
-    weights = 1.7 / abs(matrix).sum(axis=1)
-    prolongation = sp.csr_array(aggregates - sp.diags_array(weights) @ (matrix @ aggregates))
+    smoother = strong if components is None else matrix
+    weights = 1.7 / np.maximum(abs(smoother).sum(axis=1), matrix.diagonal())
+    prolongation = sp.csr_array(aggregates - sp.diags_array(weights) @ (smoother @ aggregates))
     return prolongation, None if components is None else components[roots]
+
+
+def _strong_part(matrix: sp.csr_array, components: Ints | None) -> sp.csr_array:
+    """Return the links along which the error is smooth after a sweep. Others join the diagonal.
+
+    Between flat cells those are the links across the beds, so only that direction is coarsened.
+    """
+    pattern = Pattern.of(matrix)
+    rows, columns = pattern.rows(), pattern.columns
+    if components is not None:
+        is_strong = components[rows] == components[columns]
+    else:
+        pulls = np.where(rows == columns, 0.0, -matrix.data)
+        largest = np.maximum.reduceat(pulls, pattern.starts[:-1])
+        is_strong = pulls >= _WEAK * np.minimum(largest[rows], largest[columns])
+        is_strong |= rows == columns
+    values = matrix.data * is_strong
+    values[rows == columns] += np.bincount(rows, matrix.data - values, pattern.size)
+    strong = sp.csr_array((values, columns.copy(), pattern.starts.copy()), matrix.shape)
+    strong.eliminate_zeros()
+    return strong
 
 
 class Coarsening:
