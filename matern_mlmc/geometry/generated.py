@@ -1,16 +1,18 @@
 """Meshes that Gmsh makes from a box, a geometry file or a function."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from matern_mlmc.errors import InputError, about, number
 from matern_mlmc.geometry import comparison, gmsh_process
 from matern_mlmc.geometry.boundaries import attach_boundaries
+from matern_mlmc.geometry.faces import Faces
 from matern_mlmc.geometry.fingerprint import file_digest, gmsh_version
 from matern_mlmc.geometry.frame import Frame
 from matern_mlmc.geometry.mesh import DomainMesh, among, tidy, with_sides
@@ -34,6 +36,7 @@ class Mesher:
 
     Attributes:
         had_recipe: whether the source said how to mesh, as by Transfinite.
+        is_sized: whether the user has given the size of level 0's cells.
         is_shrunk: whether level 0 is finer than the default, for the sake of a thin, curved part.
     """
 
@@ -61,6 +64,7 @@ class Mesher:
         found = self._begin(size)
         if coarsest_size is None and self.curved and self._cannot_split():
             found = self._begin(self._size_that_splits() or size)
+        self.is_sized = coarsest_size is not None
         self.is_shrunk = self.coarsest_size < size
         self.warnings = [f"In {name}: {each}" for each in [*survey["warnings"], *found]]
         if survey["left_out"]:
@@ -149,18 +153,31 @@ class Mesher:
             key = self._key(self.coarsest_size, level, splits)
             return cache.cached_arrays("mesh", key, lambda: self._generate(level, splits))
 
-    def _generate(self, level: float, splits: int) -> cache.Entry:
-        mesh, faces = gmsh_process.run_job(
-            "gmsh_jobs.mesh_domain",
+    def faces(self, coarsest_size: float, level: float, only: Sequence[int] = ()) -> Faces:
+        """Mesh a solid's surfaces, or `only` those with these numbers."""
+        with about(self._failure):
+            return cache.cached_object(
+                "faces",
+                self._key(coarsest_size, level, only),
+                lambda: self._run("mesh_faces", coarsest_size, level, only=only),
+            )
+
+    def _run(self, job: str, coarsest_size: float, level: float, **arguments: object) -> Any:
+        found = gmsh_process.run_job(
+            f"gmsh_jobs.{job}",
             source=self._source,
-            coarsest_size=self.coarsest_size,
+            coarsest_size=coarsest_size,
             # A geometry's own sizes say where to refine, and are scaled to suit the coarsest level.
-            stretch=max(1.0, self.coarsest_size / self._longest_edge),
+            stretch=max(1.0, coarsest_size / self._longest_edge),
             refinement=2.0**level,
-            splits=splits,
+            **arguments,
         )
         if self._current_fingerprint() != self._fingerprint:
             raise InputError("it has changed since the first level was meshed")
+        return found
+
+    def _generate(self, level: float, splits: int) -> cache.Entry:
+        mesh, faces = self._run("mesh_domain", self.coarsest_size, level, splits=splits)
         warnings: list[str] = []
         frame = Frame.holding(mesh.points[np.unique(mesh.cells)], mesh.cells.shape[1] - 1)
         in_space, mesh = (

@@ -7,13 +7,21 @@ import numpy as np
 
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.elements import GMSH_SHAPES, SHAPES, simplices
-from matern_mlmc.geometry.gmsh_sources import SentSource, groups_of, load_geometry, set_options
+from matern_mlmc.geometry.faces import Face, Faces, is_plane
+from matern_mlmc.geometry.gmsh_sources import (
+    Loaded,
+    SentSource,
+    groups_of,
+    load_geometry,
+    set_options,
+)
 from matern_mlmc.geometry.mesh import DomainMesh, Group, Unusable
 from matern_mlmc.support.arrays import Floats, Ints
 from matern_mlmc.support.cache import Entry
 
 _TRIANGLE = 2  # Gmsh's element type
 _SEGMENTS_A_TURN = 8  # the fewest segments of a full circle on the coarsest level
+_SHARES = 0.07, 0.29, 0.53, 0.71, 0.94  # of a surface's parameters, at which its normal is taken
 _ENTITIES = ("point", "curve", "surface", "volume")
 _MERGED_MESH = "A mesh that it merges is no shape: mesh it in Gmsh, and give that file as meshes"
 
@@ -94,7 +102,55 @@ def _has_frozen_curve(extent: float) -> bool:
 
 def _has_curved_surface(dimension: int) -> bool:
     surfaces = gmsh.model.getEntities(2) if dimension == 3 else []
-    return any(gmsh.model.getType(*surface) != "Plane" for surface in surfaces)
+    return any(
+        not is_plane(_normals(tag)) for _, tag in surfaces if gmsh.model.getType(2, tag) != "Plane"
+    )
+
+
+def _normals(surface: int) -> Floats:
+    """Return a surface's unit normals at a few points. A mesh that is no shape gets three axes."""
+    if gmsh.model.getType(2, surface).startswith("Discrete"):
+        return np.eye(3)
+    lower, upper = gmsh.model.getParametrizationBounds(2, surface)
+    shares = np.array([[x, y] for x in _SHARES for y in _SHARES])
+    shares[:, 1] *= shares[:, 0] if len(gmsh.model.getAdjacencies(2, surface)[1]) == 3 else 1
+    return gmsh.model.getNormal(surface, (lower + shares * (upper - lower)).ravel()).reshape(-1, 3)
+
+
+def _set_sizes(loaded: Loaded, coarsest_size: float, stretch: float, refinement: float) -> None:
+    factor = gmsh.option.getNumber("Mesh.MeshSizeFactor") * stretch
+    largest = coarsest_size / loaded.scale / factor
+    set_options(
+        MeshSizeFactor=factor / refinement,
+        MeshSizeMax=min(gmsh.option.getNumber("Mesh.MeshSizeMax"), largest),
+        # Small features must refine with the level too, or their error would go unseen.
+        MinimumLineNodes=round(refinement) + 1,
+        MinimumCurveNodes=round(2 * refinement) + 1,
+        MinimumCircleNodes=round(_SEGMENTS_A_TURN * refinement),
+        SecondOrderLinear=0,  # so that a split edge's new node lies on the geometry
+    )
+
+
+def mesh_faces(
+    source: SentSource, coarsest_size: float, stretch: float, refinement: float, only: Sequence[int]
+) -> Faces:
+    """Mesh a solid's surfaces as `mesh_domain` would, or `only` some of them if any are listed."""
+    with load_geometry(source) as loaded:
+        _set_sizes(loaded, coarsest_size, stretch, refinement)
+        model, volumes = gmsh.model, _domain_entities(3)
+        if only:
+            model.setVisibility(model.getEntities(), 0)
+            model.setVisibility([(2, tag) for tag in only], 1, recursive=True)
+            set_options(MeshOnlyVisible=1)
+        model.mesh.generate(2)
+        points, row = _nodes()
+        faces = {}
+        for tag in only or [tag for _, tag in model.getEntities(2)]:
+            around, curves = (x.tolist() for x in model.getAdjacencies(2, tag))
+            rims = {abs(x): _elements(1, [abs(x)], points, row) for x in curves}
+            sides = {*around} & {*volumes}
+            faces[tag] = Face(_elements(2, [tag], points, row), rims, _normals(tag), sides)
+        return Faces(loaded.scale * points, faces, groups_of(2), groups_of(3))
 
 
 def mesh_domain(
@@ -107,17 +163,7 @@ def mesh_domain(
     geometry's faces.
     """
     with load_geometry(source) as loaded:
-        factor = gmsh.option.getNumber("Mesh.MeshSizeFactor") * stretch
-        largest = coarsest_size / loaded.scale / factor
-        set_options(
-            MeshSizeFactor=factor / refinement,
-            MeshSizeMax=min(gmsh.option.getNumber("Mesh.MeshSizeMax"), largest),
-            # Small features must refine with the level too, or their error would go unseen.
-            MinimumLineNodes=round(refinement) + 1,
-            MinimumCurveNodes=round(2 * refinement) + 1,
-            MinimumCircleNodes=round(_SEGMENTS_A_TURN * refinement),
-            SecondOrderLinear=0,  # so that a split edge's new node lies on the geometry
-        )
+        _set_sizes(loaded, coarsest_size, stretch, refinement)
         gmsh.model.mesh.generate(loaded.dimension)
         for _ in range(splits):
             gmsh.model.mesh.refine()
@@ -146,6 +192,20 @@ def _read_mesh(dimension: int, scale: float) -> tuple[DomainMesh, Ints]:
     unusable = tuple(Unusable(n, gmsh.model.getPhysicalName(d, n), d) for d, n in lower)
     mesh = DomainMesh(scale * points, np.concatenate(blocks), boundaries, regions, unusable)
     return mesh, _elements(dimension - 1, [-1], points, row)
+
+
+def mesh_around_lines(lines: Floats) -> Entry:
+    """Return triangles of size 1 that fill a box around some lines, and lie across none of them."""
+    occ, lower = gmsh.model.occ, lines.min(axis=(0, 1)) - 1
+    box = occ.addRectangle(*lower, 0, *(lines.max(axis=(0, 1)) + 1 - lower))
+    curves = [(1, occ.addLine(*(occ.addPoint(*end, 0) for end in line))) for line in lines]
+    occ.fragment([(2, box)], curves)
+    occ.synchronize()
+    gmsh.option.setNumber("General.NumThreads", 1)
+    set_options(MeshSizeMax=1, MeshSizeFromPoints=0, Algorithm=6)
+    gmsh.model.mesh.generate(2)
+    points, row = _nodes()
+    return {"points": points[:, :2], "cells": _elements(2, [-1], points, row)}
 
 
 def mesh_padding(

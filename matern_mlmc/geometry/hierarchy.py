@@ -43,7 +43,10 @@ class MeshHierarchy:
         endless: bool = True,
         warnings: Sequence[str] = (),
     ) -> None:
-        self._levels = levels = MeshLevels(first, mesher, endless, warnings)
+        self._hold(MeshLevels(first, mesher, endless, warnings))
+
+    def _hold(self, levels: MeshLevels) -> None:
+        self._levels = levels
         self.dimension, self.warnings = levels.dimension, levels.warnings
         self.given_level, self.max_level = levels.given_level, levels.max_level
 
@@ -54,7 +57,7 @@ class MeshHierarchy:
         upper: Sequence[float],
         *,
         coarsest_size: float | None = None,
-        nested: bool = False,
+        nested: bool | None = None,
     ) -> "MeshHierarchy":
         """Mesh an interval, a rectangle or a brick, with the sides xmin, xmax, ymin, and so on.
 
@@ -64,7 +67,8 @@ class MeshHierarchy:
                 follows the size of the domain.
             nested: whether each level splits the cells of the one before. Otherwise Gmsh meshes
                 each on its own, unless the domain or a region is so thin that its cells would keep
-                their thickness.
+                their thickness. If it is not given, a `Diffusion` chooses its own cells, as
+                `fitted_meshes` does.
         """
         corners = check_box([lower, upper])
         if len(corners[0]) > 1:
@@ -82,7 +86,7 @@ class MeshHierarchy:
         source: str | os.PathLike[str] | Callable[[], object],
         *,
         coarsest_size: float | None = None,
-        nested: bool = False,
+        nested: bool | None = None,
     ) -> "MeshHierarchy":
         """Mesh a geometry with Gmsh. Its physical groups name the boundaries and the regions.
 
@@ -140,14 +144,15 @@ class MeshHierarchy:
 
     @classmethod
     def _generated(
-        cls, source: GeometrySource, name: str, coarsest_size: float | None, nested: bool
+        cls, source: GeometrySource, name: str, coarsest_size: float | None, nested: bool | None
     ) -> "MeshHierarchy":
-        mesher = Mesher(source, name, coarsest_size)
-        if flag("nested", nested) and mesher.curved:
+        mesher, is_open = Mesher(source, name, coarsest_size), nested is None
+        if (nested := not is_open and flag("nested", nested)) and mesher.curved:
             raise InputError(f"{name} is curved, and nested levels would keep level 0's corners")
         nested |= mesher.coarsest.dimension == 1
         finer = None if nested else mesher
         hierarchy = cls([mesher.coarsest], mesher=finer, warnings=mesher.warnings)
+        hierarchy._levels.may_be_fitted = is_open
         hierarchy._levels.read_anew = mesher.had_recipe or mesher.is_shrunk
         return hierarchy
 
@@ -169,6 +174,12 @@ def levels_of(meshes: MeshHierarchy) -> MeshLevels:
     if not isinstance(meshes, MeshHierarchy):
         raise InputError(f"meshes must be a MeshHierarchy, not {meshes!r}")
     return meshes._levels
+
+
+def hierarchy_of(levels: MeshLevels) -> MeshHierarchy:
+    hierarchy = object.__new__(MeshHierarchy)
+    hierarchy._hold(levels)
+    return hierarchy
 
 
 def check_box(box: object, *, may_be_flat: bool = False) -> Corners:

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 type Entry = dict[str, NDArray[Any]]
 
 # Part of every key. Raise it when an entry's layout, or the way that it is computed, changes.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 KEPT_BYTES = 4e9  # the limit for all cached objects; the least recently used go first
 _APART = 1 << 18  # an object's array of this many bytes or more is stored without a copy
 

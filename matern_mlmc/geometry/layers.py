@@ -1,0 +1,196 @@
+"""A domain in 3D that consists of layers over a plan. The plan and the layers refine apart."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from matern_mlmc.errors import InputError, integer
+from matern_mlmc.geometry.columns import Blocks, Columns, Spacing
+from matern_mlmc.geometry.frame import where
+from matern_mlmc.geometry.levels import DerivedLevels, MeshLevels
+from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, with_sides
+from matern_mlmc.support.arrays import Floats, Ints
+
+CAPS = "top", "bottom"
+_SURVEYED = 2  # surfaces that vary are checked at once on this many refinements of the plan
+
+
+class Surface(Protocol):
+    """A height at every point of the plan."""
+
+    @property
+    def constant(self) -> float | None:
+        """The height, if it is one number."""
+
+    def at(self, points: Floats) -> Floats: ...
+
+
+class LayeredLevels(DerivedLevels):
+    """Level (i, j) has the plan's level i, and 2^j times level 0's cells in each layer.
+
+    Args:
+        names: the layers' names, from the highest down.
+        surfaces: the top, and then each layer's bottom.
+        height: the most that a cell of level 0 may be tall. By default it is the plan's cell size.
+        normal: the upward normal of the beds that the cells follow, if they do not follow the
+            layers.
+    """
+
+    directions, is_flat, any_size = 2, True, False
+
+    def __init__(
+        self,
+        plan: MeshLevels,
+        names: Sequence[str],
+        surfaces: Sequence[Surface],
+        height: float | None = None,
+        normal: Floats | None = None,
+    ) -> None:
+        self.plan, self._names, self._surfaces, self._normal = plan, names, surfaces, normal
+        for group in plan[0].boundaries:
+            if group.name in CAPS:
+                raise InputError(
+                    f"the plan has a boundary named {group.name!r}, as the layers' {group.name} "
+                    "is. Give it another name"
+                )
+        varies = any(each.constant is None for each in surfaces)
+        last = plan.given_level + _SURVEYED * varies
+        self._surveyed = last if plan.max_level is None else plan.max_level
+        surveys = [self._heights(plan[level].points) for level in range(self._surveyed + 1)]
+        self._range = min(x.min() for x in surveys), max(x.max() for x in surveys)
+        thickest = np.array([(x[:-1] - x[1:]).max(axis=1) for x in surveys])
+        for layer in np.flatnonzero(thickest[-1] <= self._close).tolist():
+            raise InputError(f"the layer {names[layer]!r} has no thickness anywhere")
+        # A small lens may lie between the nodes of the plan's first levels.
+        self._start = int((thickest > self._close).all(axis=1).argmax())
+        self._height = min((height or plan.size(0)) / 2**self._start, float(thickest.max()))
+        super().__init__(plan, self.make(0), plan.size(self._start))
+        self.curved |= varies
+        self.unrefined = plan.unrefined
+        self.max_level = None if plan.max_level is None else plan.max_level - self._start
+
+    def over(
+        self, plan: MeshLevels, height: float | None, normal: Floats | None
+    ) -> "LayeredLevels":
+        """Return the same layers with other cells."""
+        other = LayeredLevels(plan, self._names, self._surfaces, height, normal)
+        other.warnings = self.warnings
+        return other
+
+    @property
+    def _close(self) -> float:
+        return 1e-9 * (self._range[1] - self._range[0]) + 1e-13 * max(map(abs, self._range))
+
+    def _heights(self, points: Floats) -> Floats:
+        """Return the surfaces' heights at some points of the plan, as (surfaces, points)."""
+        heights = np.array([surface.at(points) for surface in self._surfaces])
+        close = 1e-9 * np.ptp(heights) + 1e-13 * np.abs(heights).max()
+        for layer, point in np.argwhere(np.diff(heights, axis=0) > close)[:1]:
+            above = f"the bottom of {self._names[layer - 1]!r}" if layer else "the top"
+            raise InputError(
+                f"the layers cross at {where(points[point])}: the bottom of {self._names[layer]!r} "
+                f"is at {heights[layer + 1, point]:.6g}, above {above} at "
+                f"{heights[layer, point]:.6g}. List the layers from the highest down. For a layer "
+                "that pinches out, give the min of its bottom and the surface above"
+            )
+        return np.minimum.accumulate(heights)
+
+    def __getitem__(self, level: Any) -> DomainMesh:
+        for each in (pair := _both(level)):
+            integer("a level", each)
+        if self.max_level is not None and pair[0] > self.max_level:
+            raise InputError(f"there is no level {pair[0]}; the last is {self.max_level}")
+        key: Any = pair[0] if pair[0] == pair[1] else pair
+        if key not in self.made:
+            self.made[key] = self.make(key)
+        return self.made[key]
+
+    def make(self, level: Any) -> DomainMesh:
+        across, down = _both(level)
+        plan, count = self.plan[self._start + across], len(self._names)
+        heights = self._heights(plan.points)[:, plan.cells]
+        blocks = Blocks(
+            plan.cells.repeat(count, axis=0),
+            *(x.swapaxes(0, 1).reshape(-1, 3) for x in (heights[1:], heights[:-1])),
+        )
+        bed = None if self._normal is None else functools.partial(np.dot, b=self._normal)
+        columns = Columns(plan.points, blocks, Spacing(self._height, 1 << down, self._close, bed))
+        cells, prisms = columns.simplices(columns.floors, columns.ceilings)
+        used, numbers = columns.numbering(cells)
+        over, layers = np.divmod(prisms, count)
+        floors, ceilings = (x.reshape(-1, count, 3) for x in (columns.floors, columns.ceilings))
+
+        def walls(facets: Ints) -> Ints:
+            owners, opposite = plan.facet_cells(facets)
+            others = (opposite[:, None, None] + np.array([1, 2])) % 3
+            ends = (np.take_along_axis(x[owners], others, 2) for x in (floors, ceilings))
+            return numbers[columns.simplices(*(x.reshape(-1, 2) for x in ends))[0]]
+
+        is_filled = (ceilings[:, 0] > floors[:, -1]).any(axis=1)
+        caps = numbers[ceilings[is_filled, 0]], numbers[floors[is_filled, -1]]
+        boundaries = [replace(x, members=walls(x.members)) for x in plan.boundaries]
+        boundaries += [Group(NO_NUMBER, *each) for each in zip(CAPS, caps, strict=True)]
+        regions = [
+            *(Group(NO_NUMBER, x, np.flatnonzero(layers == i)) for i, x in enumerate(self._names)),
+            *(
+                replace(x, members=np.flatnonzero(np.isin(over, x.members)))
+                for x in plan.regions
+                if x.name not in self._names
+            ),
+        ]
+        unusable = (replace(x, dimension=x.dimension + 1) for x in plan.unusable if x.fault)
+        mesh = DomainMesh(
+            columns.points[used], numbers[cells], (*boundaries,), (*regions,), (*unusable,)
+        )
+        return with_sides(mesh)
+
+    def size(self, level: Any) -> float:
+        return self.plan.size(self._start + _both(level)[0])
+
+    def cell_axes(self, level: Any) -> Floats:
+        across, down = _both(level)
+        axes = np.zeros((3, 3))
+        axes[:2, :2], axes[2, 2] = self.plan.cell_axes(self._start + across), self._height / 2**down
+        if self._normal is not None:
+            axes[2, :2] = -self._normal[:2] @ axes[:2, :2] / self._normal[2]
+        return axes
+
+    def expected_cells(self, level: Any) -> float:
+        across, down = _both(level)
+        fine, coarse = (self.plan.expected_cells(self._start + x) for x in (across, 0))
+        return len(self[0].cells) * fine / coarse * 2.0**down
+
+    def resolving_level(self, warn: Callable[[str], None]) -> int:
+        return max(self.plan.resolving_level(warn) - self._start, 0)
+
+    @property
+    def known_points(self) -> Floats:
+        plan = self.plan[self._surveyed].points
+        top, *_, bottom = self._heights(plan)
+        return np.vstack([np.column_stack([plan, top]), np.column_stack([plan, bottom])])
+
+    def place(self, point: Floats, level: Any) -> Floats:
+        """A point keeps its share of its layer's depth, between the level's own surfaces."""
+        across = self._start + _both(level)[0]
+        self.plan.require_inside(point[:2], across)
+        true = self._heights(point[None, :2])[::-1, 0]
+        if not true[0] - 100 * self._close <= point[2] <= true[-1] + 100 * self._close:
+            raise InputError(
+                f"the point {where(point)} is outside the domain, which there lies between "
+                f"z = {true[0]:.6g} and {true[-1]:.6g}"
+            )
+        plan = self.plan[across]
+        cell, shares = plan.locate(point[:2])
+        meshed = self._heights(plan.points[plan.cells[cell]])[::-1] @ shares
+        return np.append(point[:2], np.interp(point[2], true, meshed))
+
+    def __made_of__(self) -> object:
+        return self.plan, self._names, self._surfaces, self._height, self._normal
+
+
+def _both(level: Any) -> tuple[Any, Any]:
+    """Return a level of the plan and one of the layers. A single number stands for both."""
+    return level if isinstance(level, tuple) else (level, level)
