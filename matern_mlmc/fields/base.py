@@ -11,6 +11,7 @@ from matern_mlmc.errors import InputError
 from matern_mlmc.fields.coupling import Coupling, chunk_for
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.resolution import Resolutions
+from matern_mlmc.fields.waves import Waves
 from matern_mlmc.support.arrays import Floats
 
 
@@ -21,10 +22,12 @@ class Sampler(ABC):
         field: the covariance that it samples.
         decay: the largest effect of each input, where that is known.
         any_size: whether its error is smooth in the level, so that levels need not be whole.
+        setup_samples: the samples that cost about as much as its own set-up of a level on meshes.
     """
 
     decay: Floats | None = None
     any_size = False
+    setup_samples = 0
     warnings: Sequence[str] = ()
 
     def __init__(self, field: Matern) -> None:
@@ -63,6 +66,19 @@ class MeshSampler(Sampler):
         super().__init__(field)
         self.resolutions = resolutions
         self.any_size = resolutions.meshes.any_size and not resolutions.by_degree
+
+    @property
+    def knows_its_waves(self) -> bool:
+        """Whether the sampler has `carried`, which holds for linear elements."""
+        resolutions = self.resolutions
+        is_linear = resolutions.degree(0) == 1 and not resolutions.by_degree
+        return (
+            is_linear and not self.field.separable and type(self).carried is not MeshSampler.carried
+        )
+
+    def carried(self, level: Any, waves: Waves, /) -> Floats:
+        """Return each wave's variance at a level's nodes, over that in the Matérn field."""
+        raise NotImplementedError
 
 
 class NoField(MeshSampler):

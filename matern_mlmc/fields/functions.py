@@ -1,6 +1,7 @@
 """The field, and white noise, for use in other FEniCSx programs."""
 
 import functools
+import logging
 from collections.abc import Iterator, Sequence
 from typing import Any, Unpack
 
@@ -23,10 +24,15 @@ from matern_mlmc.fields.matern import Matern, marginals
 from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.fields.spde.noise import Noise
 from matern_mlmc.fields.spde.padding import PaddedMeshes
+from matern_mlmc.fields.waves import evenly
 from matern_mlmc.geometry.hierarchy import MeshHierarchy, levels_of
 from matern_mlmc.sampling.draws import Draws, RandomDraws
 from matern_mlmc.support.arrays import Floats, Ints
 from matern_mlmc.support.signature import Signed
+
+log = logging.getLogger(__name__)
+
+_LEAST_VARIANCE = 0.75  # the share that a level must have at its nodes, or it gets a warning
 
 
 class _OnSpaces(Signed):
@@ -95,10 +101,12 @@ class FieldSampler(_OnSpaces):
     Args:
         meshes: the domain.
         field: the field to sample.
-        options: degree, refinement, sampler, padding and graded_padding, as for `Diffusion`.
+        options: degree, refinement, sampler, padding and graded_padding, as for `Diffusion`. The
+            default sampler is "spde".
 
     Attributes:
-        warnings: any doubts about the meshes or the sampler.
+        warnings: any doubts about the meshes or the sampler. A level that lacks much of the
+            variance adds one when it is first sampled.
         details: a function of a level that gives figures such as the variance that is captured.
 
     Example:
@@ -156,6 +164,7 @@ class FieldSampler(_OnSpaces):
 
     def _chunks(self, levels: Sequence[int], draws: Draws) -> Iterator[list[Floats]]:
         ordered, places = _descending(levels)
+        self._check_variance(ordered)
         for samples, batches in self._field.sample([*map(self._at_unknowns, ordered)], draws):
             yield [from_batch(batches[place], samples) for place in places]
 
@@ -165,6 +174,22 @@ class FieldSampler(_OnSpaces):
             points = CellPoints.of(ours, ours.nodes, cells * len(ours.nodes) + nodes)
             self._sites[level] = points.sites(level, self._resolutions.mesh(level))
         return self._sites[level]
+
+    def _check_variance(self, levels: Sequence[int]) -> None:
+        """Warn of each level whose nodes lack much of the variance, which a few of them show."""
+        if not (self._field.random_samplers and (back := self._sampler.prepare(levels).transposed)):
+            return
+        sizes = [self._resolutions.space(level).size for level in levels]
+        for place in (i for i, level in enumerate(levels) if level not in self._sites):
+            units = [np.zeros((1, size, LANES)) for size in sizes]
+            units[place][0, (evenly(LANES, 1)[:, 0] * sizes[place]).astype(int), range(LANES)] = 1
+            if (kept := (back(units) ** 2).sum() / LANES) < _LEAST_VARIANCE:
+                self.warnings += (
+                    f"Level {levels[place]} has only about {kept:.0%} of the field's variance, as "
+                    "its cells are too large for the shortest length. Use a finer level, or "
+                    "fitted_meshes.",
+                )
+                log.warning("%s", self.warnings[-1])
 
 
 class WhiteNoise(_OnSpaces):

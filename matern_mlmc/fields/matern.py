@@ -21,6 +21,7 @@ CONVENTIONS = {
     "sqrt(nu)": math.sqrt,
     "1": lambda nu: 1.0,
 }
+REFLECTION = 1e-5  # the correlation that a side of the padding may add at the domain's boundary
 _MIN_SMOOTHNESS, _MAX_SMOOTHNESS = 1e-6, 50.0
 
 
@@ -100,6 +101,21 @@ def practical_range(field: Matern) -> float:
     return math.sqrt(8 * max(field.smoothness, 0.5))
 
 
+def highest_order(field: Matern, *, closure: bool) -> float:
+    """Return the highest rate at which a field lets the bias fall with the cells' size h.
+
+    That is h^(ν + 1). What a subgrid closure leaves is in proportion to the variance that a level
+    lacks, which falls as h^2ν.
+    """
+    return min(field.smoothness + 1, 2 * field.smoothness if closure else math.inf)
+
+
+def fading_distance(smoothness: float) -> float:
+    """Return the least κr, in steps of 1/4, at which the correlation has fallen to `REFLECTION`."""
+    distances = np.arange(1, 400) / 4
+    return float(distances[np.argmax(correlation(smoothness, distances) <= REFLECTION)])
+
+
 def decay_lengths(field: Matern, dimension: int) -> Floats:
     """Return the length 1/κ along each of the field's own axes."""
     if np.ndim(field.length) and np.size(field.length) != dimension:
@@ -120,6 +136,20 @@ def principal_axes(field: Matern, dimension: int) -> Floats:
         rotation[:, plane] = rotation[:, plane] @ [[cos, -sin], [sin, cos]]
     rotation = rotation[:dimension, :dimension]
     return rotation * decay_lengths(field, dimension)
+
+
+def require_in_scale(field: Matern, dimension: int, extent: float) -> None:
+    """Refuse lengths that are absurd for a domain this far across, as if in another unit."""
+    lengths = decay_lengths(field, dimension)
+    if lengths.min() < 1e-9 * extent:
+        raise InputError(f"the length is too short for any mesh of a domain {extent:g} across")
+    if lengths.max() > 1e9 * extent:
+        raise InputError(f"the length is too long for a domain {extent:g} across")
+
+
+def resolving_axes(field: Matern, dimension: int) -> Floats:
+    """Return the axes of the largest cell that resolves the field, which are half its ranges."""
+    return principal_axes(field, dimension) * practical_range(field) / 2
 
 
 def correlation(smoothness: float, distance: ArrayLike) -> Floats:

@@ -15,7 +15,8 @@ MAX_DEGREE = {1: 20, 2: 15, 3: 7}
 class Resolutions:
     """Gives each level's mesh and polynomial degree.
 
-    With refinement "h", level l is mesh l. With "p", it raises the degree by l on one mesh.
+    With refinement "h", level l is mesh l. With "p", it raises the degree by l on one mesh. With
+    several `directions`, a level may be a tuple with one for each.
     """
 
     def __init__(self, meshes: MeshHierarchy, degree: int = 1, refinement: str = "h") -> None:
@@ -25,16 +26,17 @@ class Resolutions:
         if spare < 0:
             raise InputError(f"in {meshes.dimension}D the degree may be {degree + spare} at most")
         self.max_level = spare if self.by_degree else meshes.max_level
+        self.directions = 1 if self.by_degree else self.meshes.directions
         self._spaces: dict[float, Space] = {}
 
     def mesh_level(self, level: float) -> float:
         return self.meshes.given_level if self.by_degree else level
 
     def degree(self, level: float) -> int:
-        return self._degree + int(level) * self.by_degree
+        return self._degree + (int(level) if self.by_degree else 0)
 
     def mesh(self, level: float) -> DomainMesh:
-        if self.max_level is not None and integer("a level", level) > self.max_level:
+        if self.by_degree and integer("a level", level) > self.max_level:  # type: ignore[operator]
             raise InputError(f"there is no level {level}; the last is {self.max_level}")
         return self.meshes[self.mesh_level(level)]
 
@@ -60,5 +62,5 @@ class Resolutions:
         return {
             place: place - 1
             for place in range(1, len(levels))
-            if self.by_degree or self.meshes.is_nested(levels[place] + 1)
+            if self.by_degree or self.meshes.refines(levels[place - 1], levels[place])
         }

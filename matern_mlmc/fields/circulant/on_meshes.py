@@ -1,11 +1,10 @@
 """The field on a mesh of a box, interpolated from a circulant embedding."""
 
-import itertools
+import functools
 import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-import scipy.sparse as sp
 
 from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.batched.sparse import LinearMap
@@ -13,8 +12,10 @@ from matern_mlmc.errors import InputError
 from matern_mlmc.fields.base import MeshSampler
 from matern_mlmc.fields.circulant.embedding import ROUNDING, Embedding
 from matern_mlmc.fields.coupling import Coupling, chunk_for
+from matern_mlmc.fields.interpolation import betweenness, damping, from_grid
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.resolution import Resolutions
+from matern_mlmc.fields.waves import Waves
 from matern_mlmc.support.arrays import Floats, Ints
 
 
@@ -33,14 +34,18 @@ class CirculantSampler(MeshSampler):
             )
         if resolutions.by_degree or resolutions.degree(0) > 1:
             raise InputError("circulant embedding is interpolated linearly, so it needs degree 1")
+        if resolutions.directions > 1:
+            raise InputError('on layers, use sampler = "spectral" in place of "circulant"')
         self.any_size = False
+        self._between = functools.cache(lambda level: betweenness(self._places(level)))
         self._embeddings: dict[int, Embedding] = {}
         self._excess = self._embedding(0).inputs / np.prod(self._cells(0) + 1)
 
     def _cells(self, level: int) -> Ints:
-        size = self.resolutions.meshes.size
-        coarsest = np.ceil(self._extents / size(0) - 1e-9).astype(int)
-        return coarsest * 2 ** max(round(math.log2(size(0) / size(level))), 0)
+        meshes = self.resolutions.meshes
+        steps = 1 / np.abs(np.linalg.inv(meshes.cell_axes(0))).max(axis=0)  # within one cell
+        coarsest = np.ceil(self._extents / steps - 1e-9).astype(int)
+        return coarsest * 2 ** max(round(math.log2(meshes.size(0) / meshes.size(level))), 0)
 
     def _embedding(self, level: int) -> Embedding:
         if level not in self._embeddings:
@@ -65,15 +70,14 @@ class CirculantSampler(MeshSampler):
 
         return Coupling(embedding.inputs, chunk_for(embedding.inputs / 2), fields)
 
+    def carried(self, level: int, waves: Waves) -> Floats:
+        return damping(self._between(level), waves.vectors * self._extents / self._cells(level))
+
+    def _places(self, level: int) -> Floats:
+        points = self.resolutions.space(level).points()
+        return (points - self._lower) / self._extents * self._cells(level)
+
     def _interpolation(self, level: int, finest: Ints) -> LinearMap:
         """Return the map from the finest grid, by way of a level's own grid, to its unknowns."""
         cells = self._cells(level)
-        places = (self.resolutions.space(level).points() - self._lower) / self._extents * cells
-        corners = np.clip(places.astype(int), 0, cells - 1)
-        shares, rows = places - corners, np.arange(len(places))
-        matrix = sp.csr_array((len(places), int(np.prod(finest + 1))))
-        for side in itertools.product([0, 1], repeat=len(cells)):
-            columns = np.ravel_multi_index(((corners + side) * (finest // cells)).T, finest + 1)
-            weights = np.where(side, shares, 1 - shares).prod(axis=1)
-            matrix += sp.csr_array((weights, (rows, columns)), shape=matrix.shape)
-        return LinearMap(matrix)
+        return LinearMap(from_grid(self._places(level), cells, finest // cells))

@@ -15,6 +15,8 @@ from matern_mlmc.support.arrays import Floats
 class KarhunenLoeveSampler(MeshSampler):
     """Samples a Karhunen-Loève expansion whose modes and random inputs all levels share."""
 
+    setup_samples = 200
+
     def __init__(self, resolutions: Resolutions, field: Matern, options: KarhunenLoeve) -> None:
         super().__init__(resolutions, field)
         meshes = resolutions.meshes

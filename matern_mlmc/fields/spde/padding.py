@@ -9,17 +9,44 @@ from collections.abc import Sequence
 import numpy as np
 
 from matern_mlmc.errors import InputError, flag, number
-from matern_mlmc.fields.matern import Matern, correlation, decay_lengths, principal_axes
+from matern_mlmc.fields.matern import (
+    Matern,
+    correlation,
+    fading_distance,
+    principal_axes,
+    require_in_scale,
+)
 from matern_mlmc.geometry.embedding import embed
 from matern_mlmc.geometry.generated import require_coarse
-from matern_mlmc.geometry.levels import MeshLevels
-from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.geometry.levels import DerivedLevels, MeshLevels
+from matern_mlmc.geometry.mesh import DomainMesh, Mesh
 from matern_mlmc.geometry.refinement import refine
 from matern_mlmc.support.arrays import Floats
 
-REFLECTION = 1e-5  # the correlation that a side may add at the domain's boundary
 _TOO_THIN = 1e-3
 _LONGEST = 1e4  # the widest padding, in extents of the domain, that can be meshed and solved on
+
+
+class ScaledLevels(DerivedLevels):
+    """A hierarchy's meshes after a linear map of their coordinates."""
+
+    def __init__(self, source: MeshLevels, scaling: Floats) -> None:
+        self.source, self._scaling = source, scaling
+        super().__init__(source, self.make(0), 0.0)
+
+    def __getitem__(self, level: float) -> DomainMesh:
+        return self.make(level)
+
+    def make(self, level: float) -> DomainMesh:
+        mesh = self.source[level]
+        return DomainMesh(mesh.points @ self._scaling.T, mesh.cells, (), ())
+
+    def size(self, level: float) -> float:
+        return float(np.linalg.norm(self._scaling @ self.source.cell_axes(level), 2))
+
+    @property
+    def known_points(self) -> Floats:
+        return self.source.known_points @ self._scaling.T
 
 
 class PaddedMeshes:
@@ -43,11 +70,10 @@ class PaddedMeshes:
     ) -> "PaddedMeshes":
         scales = np.linalg.norm(principal_axes(field, meshes.dimension), axis=1)  # along x, y and z
         extent, warnings = np.ptp(meshes.bounds, axis=0).max(), []
-        if decay_lengths(field, meshes.dimension).min() < 1e-9 * extent:
-            raise InputError(f"the length is too short for any mesh of a domain {extent:g} across")
+        require_in_scale(field, meshes.dimension, extent)
         if width is None:
             # Finer levels may bulge beyond the coarsest one's outline, by less than half a cell.
-            widths = np.maximum(_reach(field.smoothness) / 2 * scales, meshes.size(0) / 2)
+            widths = np.maximum(fading_distance(field.smoothness) / 2 * scales, meshes.size(0) / 2)
         else:
             widths = np.full(meshes.dimension, number("padding", width, least=1e-4 * extent))
             reflected = correlation(field.smoothness, 2 * widths / scales).max()
@@ -72,7 +98,7 @@ class PaddedMeshes:
         if level not in self._padded:
             domain = self._meshes[level]
             if self._meshes.is_nested(level):
-                fine = refine(self[level - 1])
+                fine = refine(self[round(level - 1, 9)])
                 # Where two diagonals tie, rounding may have chosen another for the domain alone.
                 cells = np.concatenate([domain.cells, fine.cells[len(domain.cells) :]])
                 self._padded[level] = Mesh(fine.points, cells)
@@ -80,9 +106,3 @@ class PaddedMeshes:
                 outer_size = float(self._growth * self._meshes.size(level))
                 self._padded[level] = embed(domain, self.lower, self.upper, outer_size)
         return self._padded[level]
-
-
-def _reach(smoothness: float) -> float:
-    """Return the least κr, in steps of 1/4, at which the correlation has fallen to REFLECTION."""
-    distances = np.arange(1, 400) / 4
-    return float(distances[np.argmax(correlation(smoothness, distances) <= REFLECTION)])

@@ -18,7 +18,8 @@ from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.fields.spde import dense
 from matern_mlmc.fields.spde.equation import SolverFactory, Spde, exponent
 from matern_mlmc.fields.spde.noise import Noise
-from matern_mlmc.fields.spde.padding import PaddedMeshes
+from matern_mlmc.fields.spde.padding import PaddedMeshes, ScaledLevels
+from matern_mlmc.fields.waves import Waves
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats
 
@@ -29,6 +30,8 @@ class SpdeSampler(MeshSampler):
     With a `reference` solver, every sample goes through the SPDE and that solver, and the same
     draws give the same fields. Without `compress`, coarse levels use no dense factor.
     """
+
+    setup_samples = 200
 
     def __init__(
         self,
@@ -45,7 +48,14 @@ class SpdeSampler(MeshSampler):
             raise InputError(
                 'a separable field has no such SPDE; use sampler = "kl" or "circulant"'
             )
-        self.padded = PaddedMeshes.for_field(resolutions.meshes, field, padding, graded=graded)
+        meshes, self._axes = resolutions.meshes, principal_axes(field, resolutions.meshes.dimension)
+        if meshes.is_flat and np.ndim(field.length):
+            # Flat cells are regular where the field is isotropic, so the padding is meshed there.
+            field = replace(field, length=float(np.max(field.length)), angle=0.0)
+            scaling = principal_axes(field, meshes.dimension) @ np.linalg.inv(self._axes)
+            meshes = ScaledLevels(meshes, scaling)
+        self._solved_field = field
+        self.padded = PaddedMeshes.for_field(meshes, field, padding, graded=graded)
         self._reference, self.compress = reference, compress
         self._shape = field.smoothness, principal_axes(field, resolutions.meshes.dimension)
         self._spaces: dict[int, Space] = {}
@@ -55,7 +65,15 @@ class SpdeSampler(MeshSampler):
     def space(self, level: int) -> Space:
         """Return a level's finite element space on the padded mesh."""
         if level not in self._spaces:
-            mesh = self.padded[self.resolutions.mesh_level(level)]
+            self.resolutions.mesh(level)  # whose own faults are not the padding's
+            try:
+                mesh = self.padded[self.resolutions.mesh_level(level)]
+            except InputError as error:
+                if not self.resolutions.meshes.is_flat:
+                    raise
+                raise InputError(
+                    f'{error}. On flat cells, sampler = "spectral" needs none'
+                ) from None
             self._spaces[level] = Space(mesh, self.resolutions.degree(level))
         return self._spaces[level]
 
@@ -67,6 +85,14 @@ class SpdeSampler(MeshSampler):
 
     def fingerprint(self, level: int) -> str:
         return self.space(level).mesh.digest
+
+    def carried(self, level: int, waves: Waves) -> Floats:
+        """The nodes have one wave for each phase, with the SPDE's own discrete spectrum."""
+        power, mass = self.field.smoothness + len(self._axes) / 2, waves.mean_square
+        discrete = (np.abs(waves.gradients @ self._axes) ** 2).sum(axis=2).mean(axis=1) / mass
+        exact = ((waves.vectors @ self._axes) ** 2).sum(axis=1)
+        is_first = (np.abs(waves.angles) <= np.pi).all(axis=1)
+        return np.exp(power * np.log((1 + exact) / (1 + discrete)) * is_first) * is_first / mass
 
     def couple(self, levels: Sequence[int]) -> Coupling:
         coupling, spaces = self._from_noise(levels), [*map(self.resolutions.space, levels)]
@@ -127,7 +153,7 @@ class SpdeSampler(MeshSampler):
                 self._spdes[level, solver] = cache.cached_object(
                     "spde",
                     key if solver is fixed_solvers else None,
-                    partial(Spde, space, inner, self.field, solver),
+                    partial(Spde, space, inner, self._solved_field, solver),
                 )
         spdes = [self._spdes[level, solver] for level in levels]
         return lambda normals: [spde(b) for spde, b in zip(spdes, noise(normals), strict=True)]

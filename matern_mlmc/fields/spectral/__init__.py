@@ -1,0 +1,1 @@
+"""The field as a series of waves along its own axes."""
