@@ -19,6 +19,8 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 ROOT = Path(__file__).parent.parent
+# With these, and meshes for which `nested` is given, a Diffusion has the samples of a FormModel.
+BARE = {"sampler": "spde", "closure": False}
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -45,6 +47,11 @@ def empty_cache(tmp_path):
 @pytest.fixture(scope="session")
 def square():
     return mm.MeshHierarchy.from_box([0, 0], [1, 1])
+
+
+@pytest.fixture(scope="session")
+def gmsh_square():
+    return mm.MeshHierarchy.from_box([0, 0], [1, 1], nested=False)
 
 
 @pytest.fixture(scope="session")

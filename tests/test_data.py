@@ -174,7 +174,11 @@ def test_a_point_well_gives_thiems_drawdown(geometry):
 def test_the_1d_flow_cell_sample_by_sample():
     line, field = mm.MeshHierarchy.from_box([0], [2]), mm.Matern(smoothness=0.5, length=0.5, mean=1)
     model = mm.Diffusion(
-        line, field, dirichlet={"xmin": 1, "xmax": 0}, quantities={"q": mm.Flux("xmax")}
+        line,
+        field,
+        dirichlet={"xmin": 1, "xmax": 0},
+        quantities={"q": mm.Flux("xmax")},
+        closure=False,
     )
     sampler = mm.FieldSampler(line, field)
     (z,) = sampler.values([3], mm.RandomDraws(5))

@@ -5,6 +5,7 @@ import numpy as np
 import own_equation
 import pytest
 import ufl
+from conftest import BARE
 from dolfinx import fem
 from ufl import dot, dx, grad
 
@@ -82,7 +83,7 @@ def test_other_forms_take_the_plain_path_and_say_why(square, reason):
         mm.FormModel(square, FIELD, scalar_problem(PLAIN[reason]), solver="batched")
 
 
-def test_a_nonlinear_problem_equals_its_kirchhoff_transform(square):
+def test_a_nonlinear_problem_equals_its_kirchhoff_transform(gmsh_square):
     """Unconfined flow, −∇·(k h ∇h) = 0, is linear in h²/2."""
 
     def unconfined(level):
@@ -92,17 +93,17 @@ def test_a_nonlinear_problem_equals_its_kirchhoff_transform(square):
         return mm.Equation(residual, h, bcs, {"q": h**2 / 2 * dx})
 
     linear = mm.Diffusion(
-        square, FIELD, dirichlet={"xmin": 2, "xmax": 0.5}, quantities={"q": mm.Mean()}
+        gmsh_square, FIELD, dirichlet={"xmin": 2, "xmax": 0.5}, quantities={"q": mm.Mean()}, **BARE
     )
     found, expected = (
         model.evaluate([(2,)], mm.RandomDraws(4))
-        for model in (mm.FormModel(square, FIELD, unconfined), linear)
+        for model in (mm.FormModel(gmsh_square, FIELD, unconfined), linear)
     )
     assert found == pytest.approx(expected, rel=1e-3)
     assert expected.std() > 0.02
 
 
-def test_a_mixed_form_gives_the_primal_ones_flux(square):
+def test_a_mixed_form_gives_the_primal_ones_flux(gmsh_square):
     def mixed(level):
         parts = [
             basix.ufl.element(*each) for each in [("RT", "triangle", 1), ("DG", "triangle", 0)]
@@ -114,10 +115,12 @@ def test_a_mixed_form_gives_the_primal_ones_flux(square):
             residual, w, [], {"q": dot(q, ufl.FacetNormal(level.mesh)) * level.ds("xmax")}
         )
 
-    primal = mm.Diffusion(square, FIELD, source=1, dirichlet=0, quantities={"q": mm.Flux("xmax")})
+    primal = mm.Diffusion(
+        gmsh_square, FIELD, source=1, dirichlet=0, quantities={"q": mm.Flux("xmax")}, **BARE
+    )
     found, expected = (
         model.evaluate([(2,)], mm.RandomDraws(4))
-        for model in (mm.FormModel(square, FIELD, mixed), primal)
+        for model in (mm.FormModel(gmsh_square, FIELD, mixed), primal)
     )
     assert found == pytest.approx(expected, rel=0.02)
 

@@ -1,5 +1,6 @@
 """Programs and files from release 0.1.0, which every later release must serve."""
 
+import functools
 import json
 import math
 import re
@@ -8,6 +9,7 @@ from importlib import metadata
 
 import numpy as np
 import pytest
+from conftest import BARE
 from released import program, stored_runs
 from released.stored_runs import HERE, RUNS
 
@@ -40,22 +42,31 @@ def test_the_released_program_runs_and_gives_its_answers(tmp_path):
 
 # Thin domains are meshed in another way now, and a grid's function cannot be checked by its values.
 SET_ASIDE = ["strip", "grid-with-function"]
+# These have the closure, the spectral sampler or fitted cells now, unless they are told otherwise.
+NEW_DEFAULTS = ["mlmc", "mlqmc", "mimc", "mc", "msh", "inp", "vtu"]
 
 
-@pytest.mark.parametrize("name", SET_ASIDE)
+@pytest.mark.parametrize("name", SET_ASIDE + NEW_DEFAULTS)
 def test_released_samples_that_cannot_be_continued_stay_whole_beside_new_ones(tmp_path, name):
     store = shutil.copy(HERE / f"{name}.store", tmp_path)
     first, again = stored_runs.run(name, store), stored_runs.run(name, store)
     assert first.reused_samples == 0 < again.reused_samples
     assert (first.quantities, again.warnings) == (again.quantities, first.warnings[:-1])
-    assert "stay in it as 'v1-random'" in first.warnings[-1]
-    assert_whole(store, name, "v1-random")
+    (stream,) = re.findall("stay in it as '(v1-.*)'", first.warnings[-1])
+    assert_whole(store, name, stream)
     found = {q: (x.mean, x.rmse) for q, x in first.quantities.items()}
     assert_agree(found, RECORD[name]["estimates"])
 
 
 @pytest.mark.parametrize("name", [name for name in RUNS if name not in SET_ASIDE])
-def test_a_released_store_opens_whole_and_resumes(tmp_path, name):
+def test_a_released_store_opens_whole_and_resumes(tmp_path, monkeypatch, name):
+    def with_defaults(owner, member, **defaults):
+        monkeypatch.setattr(owner, member, functools.partial(getattr(owner, member), **defaults))
+
+    if name in NEW_DEFAULTS:
+        with_defaults(mm, "Diffusion", **BARE)
+        with_defaults(mm, "GridDiffusion", closure=False)
+        with_defaults(mm.MeshHierarchy, "from_box", nested=False)
     store = shutil.copy(HERE / f"{name}.store", tmp_path)
     assert_whole(store, name)
     if metadata.version("gmsh") != RECORDED_GMSH and name in MESHED:

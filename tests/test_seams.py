@@ -8,6 +8,7 @@ import matern_mlmc.support.libraries
 import numpy as np
 import pytest
 import ufl
+from conftest import BARE
 from dolfinx import fem, mesh
 from ufl import dot, dx, grad
 
@@ -132,12 +133,13 @@ def flow(level, *, by_dolfinx=False, conductivity=lambda u: 1, sign=1):
 
 
 @pytest.mark.parametrize("by_dolfinx", [False, True])
-def test_flux_and_wells_in_a_form_equal_those_of_diffusion(square, by_dolfinx):
+def test_flux_and_wells_in_a_form_equal_those_of_diffusion(gmsh_square, by_dolfinx):
     data = {"dirichlet": {"xmin": 1, "xmax": 0}, "neumann": {"ymin": 0.25}, "source": 2}
     data |= {"robin": {"ymax": mm.Robin(3, 0.5)}, "wells": WELLS, "quantities": SIDES}
-    own = mm.FormModel(square, FIELD, lambda level: flow(level, by_dolfinx=by_dolfinx))
+    own = mm.FormModel(gmsh_square, FIELD, lambda level: flow(level, by_dolfinx=by_dolfinx))
     ours, theirs = (
-        x.evaluate(PAIR, mm.RandomDraws(3)) for x in (own, mm.Diffusion(square, FIELD, **data))
+        x.evaluate(PAIR, mm.RandomDraws(3))
+        for x in (own, mm.Diffusion(gmsh_square, FIELD, **data, **BARE))
     )
     assert own.hints.solver == "batched"
     assert ours == pytest.approx(theirs, rel=1e-9)

@@ -53,7 +53,7 @@ def test_a_second_run_computes_nothing_and_a_tighter_one_reuses_all(tmp_path, sq
         ({"length": 0.6}, "field.length is 0.5 there and 0.6 here"),
         ({"source": "x"}, 'source is 0.0 there and "x" here'),
         ({"quantities": {"q": mm.Flux("xmin")}}, "quantity.q.boundary"),
-        ({"padding": 2}, "the mesh of level 0 or its padding differs"),
+        ({"padding": 2}, "the mesh of level 0 or its sampler differs"),
         ({"coarsest_size": 0.2}, r"the mesh of level 0 .* \(\d+ cells there and \d+ here"),
     ],
 )

@@ -24,6 +24,7 @@ from matern_mlmc.fields.matern import Matern
 from matern_mlmc.geometry.hierarchy import MeshHierarchy, check_box
 from matern_mlmc.maps.estimator import TOLERANCE as MAP_TOLERANCE
 from matern_mlmc.maps.estimator import solution_maps
+from matern_mlmc.physics.extrusion import extrude
 from matern_mlmc.physics.quantities import Flux, Mean, Point, Quantity, Robin, SquaredL2, Well
 from matern_mlmc.results.forecast import Forecast
 from matern_mlmc.results.result import Result
@@ -34,21 +35,22 @@ from matern_mlmc.sampling.model import Model
 _KINDS = {"flux": Flux, "point": Point, "mean": Mean, "squared_l2": SquaredL2}
 _STATISTICS = {x.__name__.lower(): x for x in (Variance, Std, Probability, Quantile, Distribution)}
 _SOURCES = ["box", "geometry", "meshes"]
-_DATA = ["source", "wells", "dirichlet", "neumann", "robin"]
+_LAYERS = ["top", "layers"]
+_DATA = ["source", "wells", "dirichlet", "neumann", "robin", "anisotropy"]
 _PADDING = ["padding", "graded_padding"]
 _TRUNCATION = ["terms", "captured_variance"]
 _RANDOM_SHAPE = ["random_anisotropy", "random_angle"]
 _SAMPLING = ["sampler", *_PADDING, *_TRUNCATION, *_RANDOM_SHAPE]
-_FOR_ELEMENTS = ["nested", "degree", "refinement", *_PADDING]
+_FOR_ELEMENTS = [*_LAYERS, "nested", "degree", "refinement", *_PADDING]
 _FOR_GRIDS = ["cycle", *_RANDOM_SHAPE]
 _DISCRETISATIONS = ["finite-element", "finite-difference", "finite-volume"]
 # Options that the [estimator] table may not set.
 _NOT_KEYS = ["progress", "executor", "workers", "store", "statistics"]
 _SECTIONS = {  # the valid keys, and the required ones
-    "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation"], []),
+    "domain": ([*_SOURCES, "coarsest_size", "nested", "discretisation", *_LAYERS], []),
     "field": ([*(f.name for f in fields(Matern)), *_SAMPLING], ["length"]),
     "equation": (
-        [*_DATA, "degree", "refinement", "solver", "cycle"],
+        [*_DATA, "degree", "refinement", "solver", "cycle", "closure"],
         [],
     ),
     "estimator": (
@@ -159,7 +161,7 @@ class Problem:
             forecast,
             seconds=forecast.seconds + self._load_seconds,
             setup_seconds=forecast.setup_seconds + self._load_seconds,
-            warnings=forecast.warnings + (note,) * (asked != method),
+            warnings=forecast.warnings + (note,) * (asked not in (method, "auto")),
         )
 
     def _overridden(self, method: str | None, options: Table) -> tuple[str, Table]:
@@ -204,6 +206,19 @@ def _model(domain: Table, folder: Path, field: Matern, arguments: Table) -> Mode
 
 
 def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
+    if not (given := take(domain, _LAYERS)):
+        return _source(domain, folder)
+    given, bottoms = keys(given, _LAYERS, _LAYERS), dict[str, Any]()
+    with about("layers"):
+        for entry in sequence("layers", given["layers"]):
+            layer = keys(entry, ["name", "bottom"], ["name", "bottom"])
+            if not isinstance(name := layer["name"], str) or name in bottoms:
+                raise InputError(f"each layer needs a name of its own, in quotes, not {name!r}")
+            bottoms[name] = layer["bottom"]
+    return extrude(_source(domain, folder), given["top"], bottoms)
+
+
+def _source(domain: Table, folder: Path) -> MeshHierarchy:
     match list(take(domain, _SOURCES).items()):
         case [("box", box)]:
             return MeshHierarchy.from_box(*check_box(box), **domain)
@@ -223,7 +238,9 @@ def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
 
 def _sampling(table: Table) -> Table:
     if "sampler" in table:
-        table["sampler"] = choice("sampler", table["sampler"], ["spde", "kl", "circulant"])
+        table["sampler"] = choice(
+            "sampler", table["sampler"], ["auto", "spde", "spectral", "kl", "circulant"]
+        )
     if truncation := take(table, _TRUNCATION):
         if table.get("sampler") != "kl":
             raise InputError(f'{next(iter(truncation))} belongs to sampler = "kl"')

@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Unpack
 
-from matern_mlmc.errors import InputError, known_options
+from matern_mlmc.errors import InputError, flag, known_options
 from matern_mlmc.fem.model import MeshModel, ModelOptions, mesh_model
 from matern_mlmc.fem.statement import Statement
+from matern_mlmc.fields.fitted import fitted_for
 from matern_mlmc.fields.matern import Matern
-from matern_mlmc.geometry.hierarchy import MeshHierarchy
+from matern_mlmc.geometry.hierarchy import MeshHierarchy, levels_of
 from matern_mlmc.models.field_model import FieldModel
+from matern_mlmc.physics.anisotropy import Anisotropy, factors_by_axis
 from matern_mlmc.physics.flow import Flow
 from matern_mlmc.physics.quantities import Quantity, Robin, Well
 from matern_mlmc.physics.spatial import ByPosition, ByRegion
@@ -22,12 +24,12 @@ class Diffusion(MeshModel):
     """The model of steady flow, −∇·(exp(Z)∇u) = source, by finite elements on any domain.
 
     No water passes a part of the outline that has no condition. Each datum is a number, an
-    expression such as "1 - x", or a function of an array (dimension, points). The field is sampled
-    as in Croci, Giles, Rognes and Farrell, "Efficient white noise sampling and coupling for
+    expression such as "1 - x", or a function of an array (dimension, points). The SPDE sampler
+    is that of Croci, Giles, Rognes and Farrell, "Efficient white noise sampling and coupling for
     multilevel Monte Carlo with nonnested meshes".
 
     Args:
-        meshes: the domain.
+        meshes: the domain. Its cells are those of `fitted_meshes`.
         field: Z, the logarithm of the conductivity.
         quantities: a dict by name of each `Flux`, `Point`, `Mean` or `SquaredL2` to estimate.
         dirichlet: a dict of the head u by boundary, or one value for all of the outline that has no
@@ -36,11 +38,15 @@ class Diffusion(MeshModel):
         robin: a dict by boundary of each leaky boundary's `Robin`.
         source: the inflow for a unit of volume, such as recharge, or a dict of it by region.
         wells: a list of each `Well`.
+        anisotropy: a factor on the conductivity along each axis, or a dict of such lists by region.
+        closure: whether each cell's conductivity allows for the part of Z that its level does not
+            resolve, which removes most of the coarse levels' bias. The default is true.
         degree: the degree of the Lagrange elements, for both u and Z. The default is 1.
         refinement: "h" (the default) refines the mesh with each level, and "p" raises the degree.
         solver: "batched", or "petsc" for the plain loop that is its reference. The default is the
             batched path, if the equation allows it.
-        sampler: how Z is drawn: "spde" (the default), "circulant", "kl" or a `KarhunenLoeve`.
+        sampler: how Z is drawn: "spde", "spectral", "circulant", "kl" or a `KarhunenLoeve`. The
+            default, "auto", takes whichever of the first two suits the meshes and the field.
         padding: the width of the box around the domain in which the SPDE is solved. By default it
             follows the correlation length.
         graded_padding: whether the padding's cells grow away from the domain, as they do by
@@ -66,13 +72,15 @@ class Diffusion(MeshModel):
         robin: Mapping[str | int, Robin] | None = None,
         source: ByRegion = 0.0,
         wells: Sequence[Well] = (),
+        anisotropy: Anisotropy | None = None,
+        closure: bool = True,
         **options: Unpack[ModelOptions],
     ) -> None:
         if not isinstance(field, Matern):
             raise InputError(f"the field must be a Matern, not {field!r}")
         known_options(options, ModelOptions)
-        flow = Flow(quantities, dirichlet, neumann, robin, source, wells)
-        super().__init__(_build, meshes, field, flow, options)
+        flow = Flow(quantities, dirichlet, neumann, robin, source, wells, anisotropy)
+        super().__init__(_build, meshes, field, flow, options, flag("closure", closure))
 
 
 def _build(
@@ -82,14 +90,18 @@ def _build(
     field: Matern,
     flow: Flow,
     options: ModelOptions,
+    closure: bool,
 ) -> FieldModel:
-    return mesh_model(check, meshes, [field], flow_statement(flow, is_plain=is_plain), options)
+    factors_by_axis(flow.anisotropy, levels_of(meshes).dimension)  # to fail before any set-up
+    options = {"sampler": "auto", **options}
+    statement = flow_statement(flow, is_plain=is_plain, closure=closure)
+    return mesh_model(check, fitted_for(meshes, field, options), [field], statement, options)
 
 
-def flow_statement(flow: Flow, *, is_plain: bool) -> Statement:
+def flow_statement(flow: Flow, *, is_plain: bool, closure: bool = False) -> Statement:
     def equation(level: "Discretisation") -> "Equation":
         from matern_mlmc.fem.weak_form import flow_equation
 
         return flow_equation(flow, level)
 
-    return Statement(equation, flow.data(), is_plain, is_definite=True)
+    return Statement(equation, flow.data(), is_plain, is_definite=True, closure=closure)

@@ -13,6 +13,7 @@ from dolfinx import fem
 from matern_mlmc.assembly.domain import Domain
 from matern_mlmc.assembly.space import barycentric
 from matern_mlmc.errors import InputError
+from matern_mlmc.fields.base import MeshSampler
 from matern_mlmc.fields.cell_points import CellPoints
 from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.geometry.mesh import CELL_TYPES
@@ -28,6 +29,7 @@ class Discretisation:
         field: the coefficient that holds Z. `other_fields` hold any further fields, by name.
         fixed_facets: the facets of those Dirichlet conditions that were made from a boundary's
             name.
+        closure: the sampler of Z, if the equation is to have its subgrid closure.
     """
 
     def __init__(
@@ -36,7 +38,9 @@ class Discretisation:
         resolutions: Resolutions,
         warn: Callable[..., None],
         field_names: Sequence[str] = (),
+        closure: MeshSampler | None = None,
     ) -> None:
+        self.closure = closure
         self.number, self.warn, self.resolutions = number, warn, resolutions
         self.source, self.basis = resolutions.mesh(number), resolutions.space(number)
         self.domain = Domain(self.source)
@@ -109,7 +113,7 @@ class Discretisation:
     def point_weights(self, at: Sequence[float]) -> Floats:
         """Return the weights that give u at a point. Just outside the mesh, they extrapolate."""
         point, resolutions = self.source.frame.from_user(at), self.resolutions
-        resolutions.meshes.require_inside(point, resolutions.mesh_level(self.number))
+        point = resolutions.meshes.place(point, resolutions.mesh_level(self.number))
         cell, coordinates = self.source.locate(point)
         weights = np.zeros(self.basis.size)
         weights[self.dofs[self.basis.cell_dofs[cell]]] = self.basis.tabulate(coordinates)

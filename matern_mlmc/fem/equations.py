@@ -42,8 +42,6 @@ class MeshEquations:
         maker: prepares a path of the caller's own, in place of the one that is named.
     """
 
-    directions = 1
-
     def __init__(
         self,
         statement: Statement,
@@ -56,6 +54,7 @@ class MeshEquations:
     ) -> None:
         self._statement, self._resolutions, self.field = statement, resolutions, field
         self._solver, self._warn, self._description, self._maker = solver, warn, description, maker
+        self.directions = resolutions.directions
         self.levels: dict[int, LevelSolver] = {}
         self._robust: dict[int, LevelSolver] = {}
         self._sites: dict[int, Sites] = {}
@@ -66,19 +65,21 @@ class MeshEquations:
         self.has_own_randomness = self.levels[0].has_own_randomness
         self._costs = Extrapolation(resolutions, field, batched=self._solver == "batched")
 
-    def resolution(self, index: Index) -> int:
-        (level,) = index
-        return level
+    def resolution(self, index: Index) -> Any:
+        """Return an index as a level, which is one number if it is the same in all directions."""
+        if len(index) not in (1, self.directions):
+            raise InputError(f"an index has {self.directions} level(s), not {index}")
+        return index[0] if len({*index}) == 1 else tuple(index)
 
     def prepare(self, indices: Sequence[Index]) -> list[Sites]:
-        for level in (levels := _descending(indices)):
+        for level in (levels := self._descending(indices)):
             if level not in self.levels:
                 with about(f"level {level}"):
                     self._set_up(level)
         return [self._sites[level] for level in levels]
 
     def solver(self, indices: Sequence[Index], draws: Draws, output: Output) -> ChunkSolver:
-        solvers = [self.levels[level] for level in _descending(indices)]
+        solvers = [self.levels[level] for level in self._descending(indices)]
         copies = shared_draws(draws, len(solvers))
         own = [each.path.draw(same) for each, same in zip(solvers, copies, strict=True)]
 
@@ -87,12 +88,12 @@ class MeshEquations:
                 each.number: each(z, random, rows, output, self._last_resort)
                 for each, z, random in zip(solvers, fields, own, strict=True)
             }
-            return [values[level] for (level,) in indices]
+            return [values[level] for level in map(self.resolution, indices)]
 
         return solve
 
     def gradients(self, indices: Sequence[Index]) -> tuple[Gradients | None, str | None]:
-        solvers = [self.levels[level] for level in _descending(indices)]
+        solvers = [self.levels[level] for level in self._descending(indices)]
         maps: list[list[Any]] = [[*map(x.path.gradient, x.quantities.values())] for x in solvers]
 
         def gradients(fields: list[Floats], turn: int) -> list[Floats]:
@@ -103,20 +104,20 @@ class MeshEquations:
         return gradients if all(map(all, maps)) else None, key
 
     def mesh(self, index: Index) -> DomainMesh:
-        return self._resolutions.mesh(*index)
+        return self._resolutions.mesh(self.resolution(index))
 
     def pictures(self, indices: Sequence[Index], draws: Draws) -> Iterator[list[Floats]]:
-        levels, corners = _descending(indices), self._resolutions.meshes.dimension + 1
+        levels, corners = self._descending(indices), self._resolutions.meshes.dimension + 1
         sites, jumps = [*map(self._picture_sites, levels)], self.field.jumps
         for samples, batches in self.field.sample(sites, draws):
             first = (
                 from_batch(z, samples)[:, : x.count] for z, x in zip(batches, sites, strict=True)
             )
             values = [z.reshape(samples, -1, corners).mean(axis=2) if jumps else z for z in first]
-            yield [values[levels.index(level)] for (level,) in indices]
+            yield [values[levels.index(level)] for level in map(self.resolution, indices)]
 
     def work(self, indices: Sequence[Index]) -> float:
-        return self._costs.work([level for (level,) in indices])
+        return self._costs.work([*map(self.resolution, indices)])
 
     def levels_needed(self) -> Iterator[tuple[int, str]]:
         yield self._costs.trusted_level(), SHORT_LENGTH
@@ -138,19 +139,19 @@ class MeshEquations:
             "fingerprint": self._fingerprint,
             "quantity_names": [*self.levels[0].quantities],
             "max_level": resolutions.max_level,
-            "order": self._costs.order(),
+            "order": self._costs.order(closure=self._statement.closure),
             "attainable": float if all(x.any_size for x in self.field.samplers) else math.ceil,
             "coarsest_size": None if resolutions.by_degree else resolutions.meshes.size(0),
-            "setup_samples": 500 if is_batched else 60,
+            "setup_samples": self._costs.setup_samples() if is_batched else 60,
             "block_work": 1 << (23 if is_batched else 19),
-            "memory": lambda indices: self._costs.memory([level for (level,) in indices]),
+            "memory": lambda indices: self._costs.memory([*map(self.resolution, indices)]),
             "cells": lambda index: len(self.mesh(index).cells),
             "solver": self._solver,
         }
 
     def _at_corners(self, level: int) -> Sites:
         """Return the mesh's points as sites or, if Z jumps, the corners of every cell."""
-        mesh, space = self.mesh((level,)), self._resolutions.space(level)
+        mesh, space = self._resolutions.mesh(level), self._resolutions.space(level)
         cells = mesh.cells
         picks = (
             np.arange(cells.size) if self.field.jumps else np.unique(cells, return_index=True)[1]
@@ -160,15 +161,19 @@ class MeshEquations:
     def _fingerprint(self, index: Index) -> str:
         mesh = self.mesh(index)
         axes = () if mesh.frame.is_standard else mesh.frame.axes
-        return cache.digest(self.field.fingerprint(*index), *mesh.arrays().values(), *axes)
+        field = self.field.fingerprint(self.resolution(index)) + "closure" * self._statement.closure
+        return cache.digest(field, *mesh.arrays().values(), *axes)
 
     def _key(self, level: int) -> str | None:
         """Return a hash of the inputs of a level's batched path, or None if it cannot be cached."""
         if not self._statement.is_plain or self._solver == "petsc":
             return None
-        mesh, degree = self.mesh((level,)).to_entry(), self._resolutions.degree(level)
+        mesh, degree = self._resolutions.mesh(level).to_entry(), self._resolutions.degree(level)
         fields = [each.field for each in self.field.samplers]
-        return cache.digest(fields, self._statement.data, level, degree, *mesh.values())
+        closure = self._statement.closure and [
+            type(x).__name__ + x.fingerprint(level) for x in self.field.samplers
+        ]
+        return cache.digest(fields, closure, self._statement.data, level, degree, *mesh.values())
 
     def _set_up(self, number: int) -> None:
         def make() -> LevelSolver:
@@ -184,7 +189,7 @@ class MeshEquations:
             raise InputError("the quantities must be the same on every level")
         self._warn(*level.warnings)
         self._solver, self.levels[number] = level.path.name, level
-        self._sites[number] = level.points.sites(number, self.mesh((number,)))
+        self._sites[number] = level.points.sites(number, self._resolutions.mesh(number))
 
     def _last_resort(self, number: int) -> LevelSolver:
         first = self.levels[number].path.failure
@@ -198,6 +203,6 @@ class MeshEquations:
 
         return set_up_level(number, self._statement, self._resolutions, self.field, makers)
 
-
-def _descending(indices: Sequence[Index]) -> list[int]:
-    return sorted({level for (level,) in indices}, reverse=True)
+    def _descending(self, indices: Sequence[Index]) -> list[Any]:
+        ordered = sorted(map(tuple, indices), reverse=True)
+        return [*dict.fromkeys(map(self.resolution, ordered))]

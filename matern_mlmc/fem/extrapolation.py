@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
 from matern_mlmc.fields.field import Field
-from matern_mlmc.fields.matern import decay_lengths, practical_range
+from matern_mlmc.fields.matern import highest_order, resolving_axes
 from matern_mlmc.fields.resolution import Resolutions
 
 # By dimension, for linear elements; rounded up from benchmarks/large_meshes.py.
@@ -12,6 +14,8 @@ _BYTES_A_CELL = {1: 2000, 2: 2600, 3: 3500}
 _BYTES_AT_REST = 4e8
 _CELLS_IN_CACHE = {1: 1e6, 2: 4000, 3: 2000}
 _SLOWEST = 10.0
+_LEVEL_SETUP, _GMSH_SETUP = 100, 200  # in samples of the level
+_DEEPEST = 66  # levels, beyond which no run goes
 _PLAIN_OVERHEAD = 300  # the fixed cost of a solve on the plain path, in cells
 
 
@@ -22,6 +26,7 @@ class Extrapolation:
         self._batched, self._resolutions, self._burden = batched, resolutions, field.burden
         self._meshes, self._dimension = resolutions.meshes, resolutions.meshes.dimension
         self._covariances = [each.field for each in field.random_samplers]
+        self._field_setup = sum(each.setup_samples for each in field.random_samplers)
         for sampler in field.samplers:
             # This pads level 0, so that even a trial with no variance finds faults in the padding.
             sampler.burden(0)
@@ -43,20 +48,25 @@ class Extrapolation:
             return cells * (1 + fill)
         return (cells + _PLAIN_OVERHEAD * len(levels)) * (1 + fill / 8)  # assembly weighs more
 
+    def setup_samples(self) -> float:
+        """Return the batched samples that cost about as much as setting their level up."""
+        return _LEVEL_SETUP + _GMSH_SETUP * (self._meshes.mesher is not None) + self._field_setup
+
     def memory(self, levels: Sequence[int]) -> float:
-        cells = self._cells(max(levels), 3, self._burden(max(levels))[1])
+        cells = max(self._cells(level, 3, self._burden(level)[1]) for level in levels)
         return _BYTES_AT_REST + _BYTES_A_CELL[self._dimension] * cells
 
-    def order(self) -> float | None:
+    def order(self, *, closure: bool) -> float | None:
         """Return the highest rate α at which the bias can fall, as 2^(−α level).
 
-        A field of smoothness ν allows h^(ν + 1), elements of degree p allow h^2p, and straight
-        cells on a curved boundary allow h².
+        Elements of degree p allow h^2p, and straight cells on a curved boundary allow h².
         """
         if self._resolutions.by_degree:
             return None
         order = 2.0 if self._meshes.curved else 2.0 * self._resolutions.degree(0)
-        order = min([order, *(field.smoothness + 1 for field in self._covariances)])
+        order = min(
+            [order, *(highest_order(field, closure=closure) for field in self._covariances)]
+        )
         if last := self._meshes.max_level:  # the user's meshes need not halve their size
             growth = self._meshes.expected_cells(last) / self._meshes.expected_cells(last - 1)
             order *= math.log2(growth) / self._dimension
@@ -71,13 +81,9 @@ class Extrapolation:
         resolutions, meshes = self._resolutions, self._meshes
         if not self._covariances:
             return 0
-        reach = min(
-            practical_range(field) * decay_lengths(field, self._dimension).min()
-            for field in self._covariances
-        )
-        level = 0
-        while 2 * meshes.size(resolutions.mesh_level(level)) > reach * resolutions.degree(level):
-            level += 1
-            if level > 64:
+        inverses = [np.linalg.inv(resolving_axes(x, self._dimension)) for x in self._covariances]
+        for level in range(_DEEPEST):
+            axes = meshes.cell_axes(resolutions.mesh_level(level)) / resolutions.degree(level)
+            if max(np.linalg.norm(inverse @ axes, 2) for inverse in inverses) <= 1 + 1e-9:
                 break
         return level + 1

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import scipy.sparse as sp
@@ -17,6 +18,7 @@ from matern_mlmc.fields.field import MaternField
 from matern_mlmc.fields.kl.on_meshes import KarhunenLoeveSampler
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.fields.several import SeveralFields
+from matern_mlmc.fields.spectral.sampler import SpectralSampler
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.models.field_model import FieldModel
 from matern_mlmc.sampling.built_model import BuiltModel, engine_of
@@ -62,11 +64,16 @@ def mesh_model(
     warn(*meshes.warnings, *field.warnings)
     if resolutions.by_degree and resolutions.meshes.curved:
         warn("Raising the degree leaves curved boundaries straight. That error is not reported.")
-    facts = {"field": samplers[0].field, "sampler": chosen(options), **statement.data}
+    closure = statement.closure and bool(field.random_samplers) and samplers[0].knows_its_waves
+    statement = replace(statement, closure=closure)
+    # These two solve the SPDE as well. A store tells them apart by the levels' fingerprints.
+    named = "spde" if chosen(options) in ("auto", "spectral") else chosen(options)
+    facts = {"field": samplers[0].field, "sampler": named, **statement.data}
     description = describe("", facts)
     description |= {"degree": resolutions.degree(0), "by_degree": resolutions.by_degree}
     equations = MeshEquations(statement, resolutions, field, solver, warn, description)
-    is_revised = isinstance(samplers[0], KarhunenLoeveSampler)
+    is_revised = isinstance(samplers[0], KarhunenLoeveSampler | SpectralSampler)
+    is_revised |= closure or resolutions.meshes.__is_revised__()
     return FieldModel(field, equations, warn, check, is_revised=is_revised)
 
 

@@ -10,6 +10,7 @@ from matern_mlmc.fem.level_solver import LevelSolver
 from matern_mlmc.fem.paths.protocol import PathMaker, Prepared, Unsuitable
 from matern_mlmc.fem.probes import MeshProbes
 from matern_mlmc.fem.statement import Statement
+from matern_mlmc.fields.base import MeshSampler
 from matern_mlmc.fields.field import Field
 from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.physics.flow import near_wells
@@ -27,7 +28,9 @@ def set_up_level(
     makers: Sequence[PathMaker],
 ) -> LevelSolver:
     """Set a level up on the first of the paths that suits its equation."""
-    level = Discretisation(number, resolutions, warnings := Warnings(), statement.field_names)
+    warnings, closure = Warnings(), field.samplers[0] if statement.closure else None
+    assert isinstance(closure, MeshSampler | None)
+    level = Discretisation(number, resolutions, warnings, statement.field_names, closure)
     problem = Discrete.of(equation := statement.equation(level), level)
     if not statement.is_definite and (
         equation.wells or any(isinstance(each, Flux) for each in equation.quantities.values())

@@ -19,6 +19,7 @@ class Statement:
             can identify a level by them.
         is_definite: whether it is known to be linear, symmetric and positive definite.
         field_names: the names of the random fields other than Z.
+        closure: whether the equation has the subgrid closure of Z.
     """
 
     equation: Callable[["Discretisation"], "Equation"]
@@ -26,3 +27,4 @@ class Statement:
     is_plain: bool = False
     is_definite: bool = False
     field_names: Sequence[str] = ()
+    closure: bool = False

@@ -20,6 +20,7 @@ class Axis:
     cells: int
     centred: bool
     fixed: tuple[bool, bool]
+    anisotropy: float = 1.0  # the factor on the conductivity along it
 
     @cached_property
     def places(self) -> Floats:

@@ -1,6 +1,6 @@
 """A flow problem on a box, with its conditions by side."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from matern_mlmc.errors import InputError, unknown
 from matern_mlmc.geometry.generated import Corners
 from matern_mlmc.grids.axis import Axis
+from matern_mlmc.physics.anisotropy import factors_by_axis
 from matern_mlmc.physics.flow import Flow, Key
 from matern_mlmc.physics.spatial import Datum
 from matern_mlmc.support.arrays import Floats
@@ -34,6 +35,11 @@ class Box:
         self.centred, self.dimension = centred, len(self.lower)
         self.sides = [Side(axis, end) for axis in range(self.dimension) for end in (0, 1)]
         self.source, self.wells = Datum("source", flow.source), flow.wells
+        if isinstance(flow.anisotropy, Mapping):
+            raise InputError("a grid has no regions, so its anisotropy is one factor for each axis")
+        self.anisotropy = np.array(
+            [x.constant for x in factors_by_axis(flow.anisotropy, len(self.lower))]
+        )
         conditions = flow.conditions()
         self.inflows = {self.side(key): x for key, x in conditions.inflows.items()}
         self.leaks = {self.side(key): x for key, x in conditions.leaks.items()}
@@ -53,8 +59,16 @@ class Box:
 
     def axes(self, cells: Sequence[int]) -> tuple[Axis, ...]:
         return tuple(
-            Axis(length, count, self.centred, (Side(i, 0) in self.heads, Side(i, 1) in self.heads))
-            for i, (length, count) in enumerate(zip(self.extents.tolist(), cells, strict=True))
+            Axis(
+                length,
+                count,
+                self.centred,
+                (Side(i, 0) in self.heads, Side(i, 1) in self.heads),
+                factor,
+            )
+            for i, (length, count, factor) in enumerate(
+                zip(self.extents.tolist(), cells, self.anisotropy.tolist(), strict=True)
+            )
         )
 
     def offsets(self, point: Sequence[float]) -> Floats:

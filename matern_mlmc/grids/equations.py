@@ -12,12 +12,13 @@ from matern_mlmc.batched.lanes import from_batch
 from matern_mlmc.errors import InputError, integer
 from matern_mlmc.fields.field import MaternField
 from matern_mlmc.fields.marginals import Sites
-from matern_mlmc.fields.matern import practical_range, principal_axes
+from matern_mlmc.fields.matern import highest_order, marginals, practical_range, principal_axes
 from matern_mlmc.fields.on_grids import Cells, GridSampler, vertex_count, vertices
 from matern_mlmc.geometry.frame import Frame
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.geometry.transfer import regular_mesh
 from matern_mlmc.grids.box import Box
+from matern_mlmc.grids.closure import closed_factors
 from matern_mlmc.grids.multigrid import Axes
 from matern_mlmc.grids.network import CORNERS, Network
 from matern_mlmc.grids.probes import GridProbes, GridSolutions
@@ -51,11 +52,13 @@ class GridEquations:
         solver: GridSolver,
         warn: Warnings,
         facts: Mapping[str, Any],
+        *,
+        closure: bool,
     ) -> None:
         """`facts` are hints that the model's builder knows, which are passed on as they are."""
         self.directions, self.field, self.grid_solver = box.dimension, MaternField(sampler), solver
         self._box, self._coarsest, self._flow, self._sampler = box, coarsest, flow, sampler
-        self._warn, self._facts = warn, facts
+        self._warn, self._facts, self._closure = warn, facts, closure
         self.grid, self._sites = functools.cache(self._set_up), functools.cache(self._at_vertices)
 
     def resolution(self, index: Index) -> Cells:
@@ -123,7 +126,9 @@ class GridEquations:
         is_rough = self._varies and self.field.decay is None  # a truncated expansion is smooth
         return {
             "quantity_names": list(self._flow.quantities),
-            "order": min(self._sampler.field.smoothness + 1, 2.0) if is_rough else 2.0,
+            "order": min(highest_order(self._sampler.field, closure=self._closure), 2.0)
+            if is_rough
+            else 2.0,
             "setup_samples": 100,
             "block_work": 1e8,
             "memory": self._memory,
@@ -139,7 +144,11 @@ class GridEquations:
         return self.resolution(tuple(map(max, zip(*indices, strict=True))))
 
     def _set_up(self, cells: Cells) -> tuple[Network, dict[Output, list[Reading]]]:
-        probes = GridProbes(network := Network(self._box, cells, self._warn))
+        factors, field = None, self._sampler.field
+        if self._closure:  # links have one factor for each axis, which is that of the mean variance
+            variance = float(np.mean(marginals(field).at(self._sites(self._coarsest))[1] ** 2))
+            factors = closed_factors(self._box, cells, field, variance)
+        probes = GridProbes(network := Network(self._box, cells, self._warn, factors))
         quantities = [*readings(self._flow.quantities, probes).values()]
         self.grid_solver.prepare(network)
         return network, {Output.QUANTITIES: quantities, Output.VERTICES: [probes.vertices()]}

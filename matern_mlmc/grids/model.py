@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from matern_mlmc.errors import (
     InputError,
     choice,
     copied,
+    flag,
     known_options,
     number,
     vector,
@@ -19,8 +20,9 @@ from matern_mlmc.fields.circulant.on_grids import ExactSampler
 from matern_mlmc.fields.circulant.turned import TurnedSampler
 from matern_mlmc.fields.kl.expansion import KarhunenLoeve, named_sampler
 from matern_mlmc.fields.kl.on_grids import ExpandedSampler
-from matern_mlmc.fields.matern import Matern
+from matern_mlmc.fields.matern import Matern, marginals, resolving_axes
 from matern_mlmc.fields.on_grids import Cells, GridSampler
+from matern_mlmc.geometry.fitting import BEDDED, cell_sizes
 from matern_mlmc.geometry.generated import Corners, require_coarse
 from matern_mlmc.geometry.hierarchy import check_box
 from matern_mlmc.grids.box import Box
@@ -33,6 +35,7 @@ from matern_mlmc.physics.spatial import ByPosition
 from matern_mlmc.sampling.built_model import BuiltModel
 from matern_mlmc.sampling.description import describe
 from matern_mlmc.sampling.model import Warnings
+from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats
 
 DISCRETISATIONS = ["finite-volume", "finite-difference"]
@@ -58,7 +61,8 @@ class GridDiffusion(BuiltModel):
 
     Args:
         box: the lower and the upper corner. The sides are named xmin, xmax, ymin, and so on.
-        field, quantities, dirichlet, neumann, robin, source, wells: as for `Diffusion`.
+        field, quantities, dirichlet, neumann, robin, source, wells, closure: as for `Diffusion`.
+        anisotropy: a factor on the conductivity along each axis.
         discretisation: "finite-volume" (the default) or "finite-difference".
         coarsest_size: the widest that the coarsest cells may be, or a list of that by axis. The
             numbers of cells are powers of two.
@@ -88,6 +92,8 @@ class GridDiffusion(BuiltModel):
         robin: Mapping[str | int, Robin] | None = None,
         source: ByPosition = 0.0,
         wells: Sequence[Well] = (),
+        anisotropy: Sequence[float] | None = None,
+        closure: bool = True,
         **options: Unpack[GridOptions],
     ) -> None:
         known_options(options, GridOptions)
@@ -96,10 +102,10 @@ class GridDiffusion(BuiltModel):
         if not isinstance(box, list | tuple | np.ndarray):
             raise InputError("a grid needs a box, as two corners; use Diffusion on other domains")
         corners = check_box(box)
-        flow = Flow(quantities, dirichlet, neumann, robin, source, wells)
+        flow = Flow(quantities, dirichlet, neumann, robin, source, wells, anisotropy)
         if not flow.quantities:
             raise InputError("name at least one quantity")
-        super().__init__(_build, corners, field, flow, copied(options))
+        super().__init__(_build, corners, field, flow, copied(options), flag("closure", closure))
 
 
 def _build(
@@ -109,6 +115,7 @@ def _build(
     covariance: Matern,
     flow: Flow,
     options: GridOptions,
+    closure: bool,
 ) -> FieldModel:
     kind = choice("discretisation", options.get("discretisation", "finite-volume"), DISCRETISATIONS)
     box, warn = Box(corners, flow, centred=kind == "finite-volume"), Warnings()
@@ -123,11 +130,20 @@ def _build(
         sampler = _sampler(covariance, box.extents, named, ranges, warn)
     sampling = {"sampler": named, "random_anisotropy": ranges[0], "random_angle": ranges[1]}
     layout = {"box": corners, "discretisation": kind, "cells": coarsest}
-    facts = {
+    facts: dict[str, Any] = {
         "description": describe("", {"field": covariance, **sampling, **layout, **flow.data()}),
         "solver": f"{kind}, {solver.name}".removesuffix(", auto"),
     }
-    equations = GridEquations(box, coarsest, flow, sampler, solver, warn, facts)
+    closure &= type(sampler) is ExactSampler and not covariance.separable
+    closure &= marginals(covariance).is_random
+    fitted = coarsest
+    if options.get("coarsest_size") is None and marginals(covariance).is_random:
+        fitted = _along_beds(box.extents, covariance) or coarsest
+    if (
+        closure or fitted != coarsest
+    ):  # which the description leaves out, for the sake of old stores
+        facts["fingerprint"] = lambda index: cache.digest(closure, fitted)
+    equations = GridEquations(box, fitted, flow, sampler, solver, warn, facts, closure=closure)
     # Its smallest grids, and its expansions, take eigenvectors, which release 0.1.0 left unsettled.
     warn(*equations.field.warnings)
     return FieldModel(equations.field, equations, warn, check, is_revised=True)
@@ -159,3 +175,13 @@ def _coarsest(extents: Floats, size: object) -> Cells:
         sizes = number("coarsest_size", size, above=0)
     require_coarse(extents / sizes * np.min(sizes), float(np.min(sizes)))
     return tuple(2 ** max(math.ceil(math.log2(n) - 1e-9), 1) for n in extents / sizes)
+
+
+def _along_beds(extents: Floats, field: Matern) -> Cells | None:
+    """Return numbers of cells in proportion to the field's lengths, if those differ much."""
+    scaled = np.linalg.inv(resolving_axes(field, len(extents)))
+    rates = np.linalg.norm(scaled, axis=0)
+    if rates.max() <= BEDDED * rates.min():
+        return None
+    counts = extents / cell_sizes(scaled, extents, None)
+    return tuple(2 ** max(round(math.log2(n)), 1) for n in counts)

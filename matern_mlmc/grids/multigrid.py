@@ -186,5 +186,9 @@ class GridMultigrid:
 
 def _narrowest(axes: Axes) -> list[int]:
     """Return the axes with the narrowest cells, along which alone a point smoother smooths."""
-    widths = {i: axis.length / axis.cells for i, axis in enumerate(axes) if axis.coarser()}
+    widths = {
+        i: axis.length / axis.cells / axis.anisotropy**0.5
+        for i, axis in enumerate(axes)
+        if axis.coarser()
+    }
     return [i for i, width in widths.items() if width < _ALIKE * min(widths.values())]

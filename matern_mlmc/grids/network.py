@@ -36,7 +36,15 @@ class Network:
         fixed: on how many Dirichlet sides each node lies.
     """
 
-    def __init__(self, box: Box, cells: Sequence[int], warn: Callable[..., None]) -> None:
+    def __init__(
+        self,
+        box: Box,
+        cells: Sequence[int],
+        warn: Callable[..., None],
+        factors: Floats | None = None,
+    ) -> None:
+        """`factors` on the conductivity along the axes take the place of the box's anisotropy."""
+        self._factors = box.anisotropy if factors is None else factors
         self.box, self.axes, self.warn = box, box.axes(cells), warn
         shape = [axis.size for axis in self.axes]
         self.size = math.prod(shape)
@@ -167,7 +175,9 @@ class Network:
         lengths = np.append(np.diff(axis.places), 0)
         for end in (0, 1):
             lengths[-2 * end] *= axis.fixed[end] or Side(number, end) in self.box.leaks
-        return np.divide(1, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        return np.divide(
+            self._factors[number], lengths, out=np.zeros_like(lengths), where=lengths > 0
+        )
 
 
 @kernel

@@ -10,6 +10,7 @@ import numpy as np
 
 from matern_mlmc.errors import InputError, copied, sequence
 from matern_mlmc.geometry.frame import Frame
+from matern_mlmc.physics.anisotropy import Anisotropy
 from matern_mlmc.physics.quantities import Mean, Point, Quantity, Robin, Well
 from matern_mlmc.physics.spatial import ByPosition, ByRegion, Datum
 from matern_mlmc.support.arrays import Floats
@@ -60,11 +61,12 @@ class Flow:
     robin: Mapping[Key, Robin] | None
     source: ByRegion
     wells: Sequence[Well]
+    anisotropy: Anisotropy | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.quantities, Mapping):
             raise InputError(f"quantities must be a dict by name, not {self.quantities!r}")
-        for name in ["quantities", "dirichlet", "neumann", "robin", "source"]:
+        for name in ["quantities", "dirichlet", "neumann", "robin", "source", "anisotropy"]:
             object.__setattr__(self, name, copied(getattr(self, name)))
         object.__setattr__(self, "wells", checked_wells(self.wells))
         self.conditions()
@@ -75,7 +77,8 @@ class Flow:
     def data(self) -> dict[str, object]:
         """Return the inputs by which a store recognises this problem."""
         sides = {"dirichlet": self.dirichlet, "neumann": self.neumann, "robin": self.robin}
-        return {**sides, "source": self.source, "wells": self.wells, "quantity": self.quantities}
+        inside = {"source": self.source, "wells": self.wells, "anisotropy": self.anisotropy}
+        return {**sides, **inside, "quantity": self.quantities}
 
 
 HEADS_CLASH = (

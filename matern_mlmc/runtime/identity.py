@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 # Raise it when the package's models come to make other meshes, or other samples of the same law
 # from the same draws. Stored samples stay good, but can then not be recognised by computing them
 # again.
-SAMPLING_VERSION = 2
+SAMPLING_VERSION = 3
 
 _DESCRIBED = (
     "described"  # the signature of a model that its description and meshes tell from others
@@ -129,7 +129,7 @@ class Admission:
         for index, (cells, fingerprint) in sorted(self._store.meshes.items()):
             if self._has(index) and fingerprint != self._hints.fingerprint(index):
                 return (
-                    f"the mesh of level {','.join(map(str, index))} or its padding differs "
+                    f"the mesh of level {','.join(map(str, index))} or its sampler differs "
                     f"({cells} cells there and {self._hints.cells(index)} here)"
                 )
         return None
