@@ -8,6 +8,7 @@ from .errors import InputError as InputError
 from .errors import SampleError as SampleError
 from .errors import SetupError as SetupError
 from .estimators.continuation.hierarchies import optimal_hierarchy as optimal_hierarchy
+from .estimators.methods import auto as auto
 from .estimators.methods import cmlmc as cmlmc
 from .estimators.methods import mc as mc
 from .estimators.methods import mimc as mimc
@@ -25,6 +26,7 @@ from .fem.diffusion import Diffusion as Diffusion
 from .fem.equation import Equation as Equation
 from .fem.form_model import FormModel as FormModel
 from .fem.level import Level as Level
+from .fields.fitted import fitted_meshes as fitted_meshes
 from .fields.functions import FieldSampler as FieldSampler
 from .fields.functions import WhiteNoise as WhiteNoise
 from .fields.kl.expansion import KarhunenLoeve as KarhunenLoeve
@@ -32,6 +34,7 @@ from .fields.matern import Matern as Matern
 from .geometry.hierarchy import MeshHierarchy as MeshHierarchy
 from .grids.model import GridDiffusion as GridDiffusion
 from .maps.estimator import solution_maps as solution_maps
+from .physics.extrusion import extrude as extrude
 from .physics.quantities import Flux as Flux
 from .physics.quantities import Mean as Mean
 from .physics.quantities import Point as Point

@@ -166,7 +166,9 @@ def test_points_pay_on_coupled_levels_of_any_geometry(aquifer, monkeypatch, solv
     model = mm.Diffusion(
         aquifer, field, dirichlet={"river": 1, "well": 0}, quantities=quantities, solver=solver
     )
-    quasi, plain = (method(model, relative_rmse=0.004) for method in (mm.mlqmc, mm.mlmc))
+    quasi, plain = (
+        method(model, relative_rmse=0.004, control_variate=False) for method in (mm.mlqmc, mm.mlmc)
+    )
     assert abs(quasi["q"].mean - plain["q"].mean) < 3 * math.hypot(quasi["q"].rmse, plain["q"].rmse)
     assert quasi.levels[0].samples < plain.levels[0].samples / 3
 

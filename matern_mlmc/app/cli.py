@@ -18,7 +18,7 @@ from matern_mlmc.support.launcher import launched_ranks
 from matern_mlmc.support.text import index_text, printable, table
 
 REACHED, BROKEN_SETUP, BAD_INPUT, NOT_REACHED = 0, 1, 2, 3
-_METHODS = "mlmc, mlqmc, cmlmc, mimc, miqmc, unbiased, mc or qmc"
+_METHODS = "auto, mlmc, mlqmc, cmlmc, mimc, miqmc, unbiased, mc or qmc"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,17 +1,20 @@
-"""The eight estimators. Each is the loop of `core.loop`, with a method and a kind of draws."""
+"""The estimators. Each is the loop of `core.loop`, with a method and a kind of draws."""
 
 import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Unpack
 
 from matern_mlmc.errors import flag, known_options
+from matern_mlmc.estimators.automatic import Forecasted, Trial, choose
 from matern_mlmc.estimators.continuation.cmlmc import Continuation
 from matern_mlmc.estimators.continuation.ladders import HierarchyOptions
 from matern_mlmc.estimators.core.estimator import Estimator, Request
 from matern_mlmc.estimators.core.supervisor import Supervisor
+from matern_mlmc.estimators.core.tolerance import Tolerance
 from matern_mlmc.estimators.multi_index.mimc import MultiIndex, SetOptions
 from matern_mlmc.estimators.multilevel.mlmc import Multilevel, SingleLevel
 from matern_mlmc.estimators.options import (
+    CommonOptions,
     ContinuationOptions,
     IndexOptions,
     Options,
@@ -59,6 +62,10 @@ def mlmc(model: Model | LevelFunction, **options: Unpack[Options]) -> Result:
         store: a file that keeps all finished samples. A run takes from it all that it can.
         cost: "work", the default, spreads samples over the levels by the model's own count of work.
             "time" spreads them by the clock, and so gives another result in every run.
+        control_variate: whether the coarsest level's samples lose their part that is linear in Z,
+            where the model knows it. The default is true, except in `mc` and `qmc`.
+        extrapolate: whether `mlmc` and `mlqmc` add the corrections beyond the finest level, where
+            those fall at the model's `order`. The default is true.
         antithetic: whether each sample is paired with the sample of its mirrored draws.
         progress: a function that is called with a `Progress` before each block of samples.
 
@@ -262,6 +269,49 @@ def qmc(model: Model | LevelFunction, **options: Unpack[QuasiOptions]) -> Result
     )
 
 
+def auto(model: Model | LevelFunction, **options: Unpack[CommonOptions]) -> Result:
+    """Estimate the means by the method that a short pilot finds cheapest.
+
+    The run begins as `mlmc`, and ends so if little work is left. Otherwise `mlqmc` has a pilot too,
+    and so have `mimc` and `miqmc` if the model has several directions.
+
+    Args:
+        model, options: as for `mlmc`, except `antithetic`.
+
+    Returns:
+        A `Result`, as from `mlmc`. Its `method` is the one that was chosen, and its `notes` say
+        why.
+
+    Example:
+        >>> def model(level, draws):  # its mean tends to 1 as the level grows
+        ...     return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(1))
+        >>> mm.auto(model, rmse=0.01).method, mm.auto(model, rmse=1e-5).method
+        ('mlmc', 'mlqmc')
+    """
+    known_options(options, CommonOptions)
+    whole, directions = as_model(model), directions_of(as_model(model))
+
+    def attempt(name: str, given: Mapping[str, Any], least: float | None) -> Result | Forecasted:
+        def estimate(runner: Runner, request: Request) -> Result | Forecasted:
+            estimator: Estimator[Any, Any] = (
+                MultiIndex(runner, request, SetOptions.of({}, directions))
+                if name.startswith("mi")
+                else Multilevel(runner, request)
+            )
+            if least is None:
+                return Supervisor(estimator, request).run()
+            return Trial(estimator, request, least).outcome()
+
+        scheme = shifted_points(whole, {}) if name.endswith("qmc") else Independent()
+        return launch(
+            whole if name.startswith("mi") else with_levels(whole), given, name, scheme, estimate
+        )
+
+    # The multi-index methods may refine far along one direction for a rare event.
+    is_indexed = directions > 1 and not Tolerance(options).statistics
+    return choose(["mlmc", "mlqmc", *["mimc", "miqmc"] * is_indexed], options, attempt)
+
+
 def _run(
     name: str,
     method: Callable[[Runner, Request], Estimator[Any, Any]],
@@ -300,4 +350,5 @@ METHODS = {
     "unbiased": EntryPoint(unbiased, UnbiasedOptions),
     "mc": EntryPoint(mc, Options),
     "qmc": EntryPoint(qmc, QuasiOptions),
+    "auto": EntryPoint(auto, CommonOptions),
 }

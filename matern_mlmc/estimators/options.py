@@ -30,6 +30,8 @@ class CommonOptions(RunOptions, total=False):
     max_level: int | None
     max_seconds: float | None
     cost: str
+    control_variate: bool
+    extrapolate: bool
     progress: Callable[[Progress], None] | None
 
 
@@ -110,6 +112,14 @@ def launch[T](
     limits = Limits.of(hints_of(model), options, directions_of(model), whole=whole_levels)
     if tolerance.is_open and options.get("max_seconds") is None:
         raise InputError("give a tolerance, such as relative_rmse, or a time budget, max_seconds")
-    request = Request(method, tolerance, limits, timed_cost, options.get("progress"))
-    settings = {**options, "method": method, "scheme": scheme}
-    return run_session(model, settings, lambda runner: estimate(runner, request))
+    # The single-level methods are there to be compared with, and `unbiased` sums no plain value.
+    is_usual = method not in ("mc", "qmc", "unbiased")
+    controls = flag("control_variate", options.get("control_variate", is_usual))
+    extrapolate = flag("extrapolate", options.get("extrapolate", True))
+    request = Request(method, tolerance, limits, timed_cost, options.get("progress"), extrapolate)
+
+    def start(runner: Runner) -> T:
+        runner.sizes.use_controls = controls and method != "unbiased"
+        return estimate(runner, request)
+
+    return run_session(model, {**options, "method": method, "scheme": scheme}, start)

@@ -8,10 +8,12 @@ import numpy as np
 
 from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.batched.threads import alone
+from matern_mlmc.errors import SampleError
 from matern_mlmc.fields.field import Field
 from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.marginals import Sites
 from matern_mlmc.geometry.mesh import Mesh
+from matern_mlmc.models.controls import LinearTerms
 from matern_mlmc.sampling.draws import Draws, PointDraws, RandomDraws
 from matern_mlmc.sampling.model import FullHints, Index, Warnings
 from matern_mlmc.support.arrays import Floats
@@ -83,6 +85,7 @@ class FieldModel:
         self.field, self.equations, self._before_set_up = field, equations, before_set_up
         self.directions, self.work, self.mesh = equations.directions, equations.work, equations.mesh
         self._prepared = {origin := (0,) * self.directions}
+        self._controls: dict[Index, LinearTerms | None] = {}
         self._solved: dict[tuple[Index, Output], Floats] = {}  # if nothing is random
         with alone():
             (sites,) = equations.prepare([origin])
@@ -111,7 +114,35 @@ class FieldModel:
         """Return u for each index, as an array (samples, the mesh's points)."""
         return self._sample(indices, draws, Output.VERTICES)
 
-    def _sample(self, indices: Sequence[Index], draws: Draws, output: Output) -> list[Floats]:
+    def controlled(self, index: Index, draws: Draws) -> tuple[Floats, Floats | None]:
+        """Return `evaluate` of one index, and any control variates (samples, quantities)."""
+        if index not in self._controls:
+            self._controls[index] = self._linear_terms(index)
+        values, *controls = self._sample([index], draws, Output.QUANTITIES, self._controls[index])
+        return values[:, None], controls[0] if controls else None
+
+    def _linear_terms(self, index: Index) -> LinearTerms | None:
+        (sites,) = self.prepare([index])
+        if not (self._is_random and (gradients := self.equations.gradients([index])[0])):
+            return None
+        with alone(), np.errstate(all="ignore"):
+            terms = LinearTerms(
+                gradients, self.field.mean(sites), len(self.hints.quantity_names or ())
+            )
+        try:
+            terms.fit(lambda draws: self._sample([index], draws, Output.QUANTITIES, terms))
+        except SampleError:  # the run's own samples will say so, in a way that can be replayed
+            return None
+        return terms
+
+    def _sample(
+        self,
+        indices: Sequence[Index],
+        draws: Draws,
+        output: Output,
+        controls: LinearTerms | None = None,
+    ) -> list[Floats]:
+        """Return an array for each index, and then one of any controls."""
         sites = self.prepare(indices)
         with alone(), np.errstate(all="ignore"):  # an overflow shows in the values
             if not self._is_random:
@@ -122,7 +153,8 @@ class FieldModel:
             )
             chunks, done = [], 0
             for samples, fields in self.field.sample(sites, draws, gradients):
-                chunks.append(solve(range(done, done := done + samples), fields))
+                linear = [controls(fields[0], samples)] if controls else []
+                chunks.append(solve(range(done, done := done + samples), fields) + linear)
         return [np.concatenate(each) for each in zip(*chunks, strict=True)]
 
     def _solve_once(self, index: Index, output: Output) -> Floats:

@@ -79,6 +79,7 @@ class Result:
         distributions: a dict by name of each `Distribution`'s curve, which is a function of a value
             and has the lists `values`, `probabilities` and `rmse`.
         maps: the `Maps`, if a problem file asked for them.
+        notes: sentences on what the run chose for itself, such as its method.
 
     Example:
         >>> def model(level, draws):  # its mean tends to 1 as the level grows
@@ -107,6 +108,7 @@ class Result:
     statistics: Mapping[str, Mapping[str, str | float]] = dataclasses.field(default_factory=dict)
     distributions: Mapping[str, Curve] = dataclasses.field(default_factory=dict)
     maps: Maps | None = None
+    notes: tuple[str, ...] = ()
 
     def __getitem__(self, quantity: str) -> Estimate:
         if quantity in self.distributions.keys() - self.quantities.keys():
@@ -166,6 +168,7 @@ class Result:
         if self.details:
             pairs = (f"{name.replace('_', ' ')} {x:.6g}" for name, x in self.details.items())
             lines.append(f"Field: {printable(', '.join(pairs))}.")
+        lines += map(printable, self.notes)
         lines += [f"Reason: {printable(self.reason)}"] if self.reason else []
         lines += [f"Warning: {printable(warning)}" for warning in self.warnings]
         return lines + (self.maps.notes() if self.maps else [])

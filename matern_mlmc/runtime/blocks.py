@@ -72,6 +72,7 @@ class Block:
     samples: int
     start: int = 0  # the number of its first sample within the term
     scheme: Scheme = field(default_factory=Independent)
+    controlled: bool = False  # whether a control variate is taken off its values, if there is one
 
     def draws(self, seed: int) -> Draws:
         return self.scheme.draws(seed, self.term.key, self.number, self.start, self.samples)
@@ -95,7 +96,13 @@ class Block:
 
 
 class BlockSizes:
-    """Divides each term's samples into blocks, by the model's work and never by a clock."""
+    """Divides each term's samples into blocks, by the model's work and never by a clock.
+
+    Attributes:
+        use_controls: whether a term that is one value, and no correction, has a control variate.
+    """
+
+    use_controls = False
 
     def __init__(self, model: Model, scheme: Scheme) -> None:
         self._model, self._scheme, self._told = model, scheme, hints_of(model).block_work
@@ -120,4 +127,6 @@ class BlockSizes:
         """Return a term's block number `place`, which begins with sample `start`."""
         largest = self.full_work / self.work(term)
         size = self._scheme.block_size(place, start, largest, known_cheap=bool(self._told))
-        return Block(term, place, size, start, self._scheme)
+        return Block(
+            term, place, size, start, self._scheme, self.use_controls and term.signs == (1,)
+        )

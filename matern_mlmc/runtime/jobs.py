@@ -15,6 +15,7 @@ from matern_mlmc.errors import InputError, SampleError
 from matern_mlmc.runtime.blocks import Block, Term
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.replicates import Replicates, replicates_of
+from matern_mlmc.sampling.built_model import with_controls
 from matern_mlmc.sampling.model import Index, Model, hints_of
 from matern_mlmc.sampling.schemes import Shifted
 from matern_mlmc.support.arrays import Floats
@@ -31,13 +32,18 @@ class Outcome:
     setup_seconds: float = 0.0
     warnings: tuple[str, ...] = ()
     meshes: dict[Index, tuple[int | None, str | None]] = field(default_factory=dict)  # cells, hash
+    controls: Floats | None = None  # (samples, quantities), which the signed sum lacks
 
 
-def outcome_of(block: Block, values: Floats, seconds: float) -> Outcome:
+def outcome_of(
+    block: Block, values: Floats, seconds: float, controls: Floats | None = None
+) -> Outcome:
     total = sum(sign * values[:, [i]] for i, sign in enumerate(block.term.signs))
+    if controls is not None:
+        total = total - controls[:, None]
     both = np.concatenate([total, values], axis=1)
     replicates = replicates_of(block.scheme, block.start, both[:, 0])
-    return Outcome(Moments.of(both), seconds, replicates, values)
+    return Outcome(Moments.of(both), seconds, replicates, values, controls=controls)
 
 
 class Worker:
@@ -62,19 +68,24 @@ class Worker:
             }
         prepared = time.perf_counter()
         with _timing_numba() as compiling:
-            values = self._evaluate(block, seed)
+            values, controls = self._evaluate(block, seed)
         prepared = min(prepared + sum(compiling), finished := time.perf_counter())
         return replace(
-            outcome_of(block, values, finished - prepared),
+            outcome_of(block, values, finished - prepared, controls),
+            controls=controls if keep_values else None,
             values=values if keep_values else None,
             setup_seconds=prepared - started,
             warnings=tuple(hints.warnings),
             meshes=meshes,
         )
 
-    def _evaluate(self, block: Block, seed: int) -> Floats:
+    def _evaluate(self, block: Block, seed: int) -> tuple[Floats, Floats | None]:
+        indices, draws = block.term.indices, block.draws(seed)
         try:
-            values = self.model.evaluate(block.term.indices, block.draws(seed))
+            if block.controlled:
+                values, controls = with_controls(self.model, indices[0], draws)
+            else:
+                values, controls = self.model.evaluate(indices, draws), None
         except SampleError as error:
             raise block.failure(seed, str(error), error.sample) from error
         values = np.asarray(values, dtype=float)
@@ -86,7 +97,7 @@ class Worker:
             )
         for sample in np.flatnonzero(~np.isfinite(values).all(axis=(1, 2)))[:1]:
             raise block.failure(seed, "a value is not finite", int(sample))
-        return values
+        return values, controls
 
 
 @contextlib.contextmanager

@@ -96,7 +96,9 @@ class Ledger:
                 f"the model returned {count} quantities on {term}, "
                 f"but it has {len(self.names)}: {', '.join(self.names)}"
             )
-        self._early[term, number] = outcome if self.collected else replace(outcome, values=None)
+        self._early[term, number] = replace(
+            outcome, values=outcome.values if self.collected else None, controls=None
+        )
         tally = self.tallies.get(term)
         while due := self._early.pop((term, tally.blocks if tally else 0), None):
             each = due.seconds / due.moments.count

@@ -95,10 +95,11 @@ class Runner:
         """Yield the blocks up to a target that the store lacks, and record those that it has."""
         count, number = self.samples(term), self.tallies[term].blocks if term in self.tallies else 0
         while count < target:
-            if self.store and (stored := self.store.get(term, number, count)):
+            block = self.sizes.block(term, number, count)
+            if self.store and (stored := self.store.get(block)):
                 self.ledger.add_stored(term, number, stored)
                 count += stored.moments.count
             else:
-                yield (block := self.sizes.block(term, number, count))
+                yield block
                 count += block.samples
             number += 1

@@ -12,6 +12,7 @@ import sqlite3
 import time
 import zlib
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,14 @@ CREATE TABLE blocks (
 );
 COMMIT;
 """
+# Release 0.1.0 has no such table, so it is made with the first block that has controls.
+_CONTROLS = """
+CREATE TABLE IF NOT EXISTS controls (
+    stream TEXT NOT NULL, seed TEXT NOT NULL, indices TEXT NOT NULL, number INTEGER NOT NULL,
+    crc INTEGER NOT NULL, data BLOB NOT NULL, PRIMARY KEY (stream, seed, indices, number)
+)
+"""
+_BLOCK = "WHERE stream = ? AND seed = ? AND indices = ? AND number = ?"
 _AT_RISK = 0.25  # seconds of sampling that may be uncommitted, unless the disk is slow
 _DISK_SHARE = 0.01  # the share of the time that commits may take
 
@@ -106,7 +115,7 @@ class Store:
             or "\0" in os.fspath(path)
         ):
             raise InputError(f"the store must be a file's name, not {path!r}")
-        self.path, self.seed, self._scheme = Path(path), seed, scheme
+        self.path, self.seed = Path(path), seed
         self.stream = scheme.name
         if not self.path.parent.is_dir() or self.path.is_dir():
             raise InputError(f"the store {path} must be a file in a folder that exists")
@@ -124,19 +133,30 @@ class Store:
             with self._reporting("read"):
                 self.facts = facts_of(self._connection)
                 rows = self._connection.execute("SELECT * FROM meshes").fetchall()
+                tables = self._connection.execute("SELECT name FROM sqlite_master").fetchall()
             undo.pop_all()
         self.meshes: dict[Index, tuple[int | None, str | None]] = {
             tuple(json.loads(index)): (cells, fingerprint) for index, cells, fingerprint in rows
         }
-        self._changed = False
+        self._changed, self._has_controls = False, ("controls",) in tables
+        self._pending_controls: list[tuple[object, ...]] = []
         self._pending: list[tuple[object, ...]] = []
         self._pending_seconds, self._commit_seconds = 0.0, 0.0
 
-    def get(self, term: Term, number: int, start: int) -> Outcome | None:
-        if not (found := self._read(term, number, self.seed)):
+    def get(self, planned: Block) -> Outcome | None:
+        """Return a block as it is stored, whatever its planned size, or None if it is missing."""
+        if not (found := self._read(planned.term, planned.number, self.seed)):
             return None
-        values, seconds = found
-        return outcome_of(Block(term, number, len(values), start, self._scheme), values, seconds)
+        (values, seconds), controls = found, None
+        key = str(self.seed), json.dumps(planned.term.indices), planned.number
+        is_wanted = planned.controlled and self._has_controls
+        for data, crc in (
+            self._select(f"SELECT data, crc FROM controls {_BLOCK}", *key) if is_wanted else ()
+        ):
+            if (stored := block_values(data, crc, len(values), 1)) is None:
+                return None
+            controls = stored[:, 0]
+        return outcome_of(replace(planned, samples=len(values)), values, seconds, controls)
 
     def values(self, term: Term, number: int, seed: int) -> Floats | None:
         """Return the values of a block, or None if it is missing or damaged."""
@@ -144,8 +164,7 @@ class Store:
 
     def _read(self, term: Term, number: int, seed: int) -> tuple[Floats, float] | None:
         for data, crc, samples, seconds in self._select(
-            "SELECT data, crc, samples, seconds FROM blocks "
-            "WHERE stream = ? AND seed = ? AND indices = ? AND number = ?",
+            f"SELECT data, crc, samples, seconds FROM blocks {_BLOCK}",
             str(seed),
             json.dumps(term.indices),
             number,
@@ -189,10 +208,11 @@ class Store:
         with self._reporting("write"), self._connection:
             execute("UPDATE blocks SET stream = ? || stream WHERE stream NOT GLOB 'v*'", [prefix])
             execute("DELETE FROM meshes")
+            execute("DROP TABLE IF EXISTS controls")
             for name, value in (changes := kept | {"set_aside": aside}).items():
                 execute("REPLACE INTO facts VALUES (?, ?)", (name, json.dumps(value)))
             streams = execute("SELECT DISTINCT stream FROM blocks").fetchall()
-        self.facts, self.meshes = self.facts | changes, {}
+        self.facts, self.meshes, self._has_controls = self.facts | changes, {}, False
         return ", ".join(repr(stream) for (stream,) in sorted(streams))
 
     def add(self, block: Block, outcome: Outcome, facts: Mapping[str, object]) -> None:
@@ -200,6 +220,9 @@ class Store:
         data = outcome.values.astype("<f8", copy=False).tobytes()
         key = self.stream, str(self.seed), json.dumps(block.term.indices), block.number
         self._pending.append((*key, block.samples, outcome.seconds, zlib.crc32(data), data))
+        if outcome.controls is not None:
+            data = outcome.controls.astype("<f8", copy=False).tobytes()
+            self._pending_controls.append((*key, zlib.crc32(data), data))
         self.facts |= facts
         self.meshes |= outcome.meshes
         self._pending_seconds += outcome.seconds + outcome.setup_seconds
@@ -220,6 +243,10 @@ class Store:
             many("INSERT OR REPLACE INTO facts VALUES (?, ?)", facts)
             many("INSERT OR REPLACE INTO meshes VALUES (?, ?, ?)", meshes)
             many("INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?)", self._pending)
+            if controls := self._pending_controls:
+                self._connection.execute(_CONTROLS)
+                many("INSERT OR REPLACE INTO controls VALUES (?, ?, ?, ?, ?, ?)", controls)
+        self._has_controls, self._pending_controls = self._has_controls or bool(controls), []
         self._pending, self._pending_seconds, self._changed = [], 0.0, False
         self._commit_seconds = time.perf_counter() - started
 
@@ -235,6 +262,6 @@ class Store:
         try:
             yield
         except sqlite3.Error as error:
-            self._pending, self._changed = [], False
+            self._pending, self._pending_controls, self._changed = [], [], False
             kept = "; it keeps the blocks written before, so the run can resume" * (verb == "write")
             raise SetupError(f"cannot {verb} the store {self.path} ({error}){kept}") from None

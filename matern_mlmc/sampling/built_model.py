@@ -6,6 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from matern_mlmc.errors import InputError
+from matern_mlmc.sampling.diagonal import Diagonal
 from matern_mlmc.sampling.draws import Draws, RandomDraws
 from matern_mlmc.sampling.model import FullHints, Index, Model
 from matern_mlmc.support.arrays import Floats
@@ -20,6 +21,8 @@ class Engine(Model, Protocol):
 
     hints: FullHints
     is_revised: bool
+
+    def controlled(self, index: Index, draws: Draws) -> tuple[Floats, Floats | None]: ...
 
 
 class BuiltModel(Signed):
@@ -72,6 +75,18 @@ class BuiltModel(Signed):
 def engine_of(model: object) -> Any:
     """Return the `Engine` of one of the package's own models, or None for any other model."""
     return model._built_state.engine if isinstance(model, BuiltModel) else None
+
+
+def with_controls(model: Model, index: Index, draws: Draws) -> tuple[Floats, Floats | None]:
+    """Return a model's values at one index, and control variates of mean 0 for them if it has any.
+
+    A subclass that changes the values has none.
+    """
+    if isinstance(model, Diagonal):
+        return with_controls(model.inner, model.widen([index])[0], draws)
+    if getattr(model.evaluate, "__func__", None) is BuiltModel.evaluate:
+        return engine_of(model).controlled(index, draws)
+    return model.evaluate([index], draws), None
 
 
 class _State:

@@ -18,11 +18,11 @@ class Diagonal:
     directions = 1
 
     def __init__(self, model: Model) -> None:
-        self._model = model
+        self.inner = model
 
     @property
     def hints(self) -> FullHints:
-        own, widen = hints_of(self._model), self._widen
+        own, widen = hints_of(self.inner), self.widen
         return replace(
             own,
             prepare=lambda indices: own.prepare(widen(indices)),
@@ -35,10 +35,10 @@ class Diagonal:
         )
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
-        return self._model.evaluate(self._widen(indices), draws)
+        return self.inner.evaluate(self.widen(indices), draws)
 
     def work(self, indices: Sequence[Index]) -> float:
-        return self._model.work(self._widen(indices))
+        return self.inner.work(self.widen(indices))
 
-    def _widen(self, indices: Sequence[Index]) -> list[Index]:
-        return [index * directions_of(self._model) for index in indices]
+    def widen(self, indices: Sequence[Index]) -> list[Index]:
+        return [index * directions_of(self.inner) for index in indices]

@@ -29,6 +29,7 @@ class Request:
     limits: Limits
     timed_cost: bool
     progress: Callable[[Progress], None] | None
+    extrapolate: bool = False
 
 
 @dataclass(frozen=True)

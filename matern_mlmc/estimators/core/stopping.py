@@ -34,8 +34,8 @@ def unknown_bias(total: Sum, limits: Limits) -> str | None:
 def unresolved(hints: FullHints, limits: Limits) -> str:
     return (
         f"The problem's finest scale needs level {hints.trusted_level}, but level "
-        f"{limits.max_level:g} is the finest that {limits.cause}, so the error is unknown. "
-        f"{hints.advice}"
+        f"{limits.max_level:g} is the finest that {limits.cause}, so the error is unknown "
+        f"and no tolerance can be assured. {hints.advice}"
     )
 
 

@@ -24,7 +24,7 @@ def summarise(total: Sum, method: str) -> Result:
         total.tolerance.statistics,
     )
 
-    def level(term: Term) -> LevelResult:
+    def level(term: Term, weights: Floats | float = 1.0) -> LevelResult:
         moments, index, coarsest = total.moments(term), term.indices[0], runner.hints.coarsest_size
         return LevelResult(
             index,
@@ -33,8 +33,8 @@ def summarise(total: Sum, method: str) -> Result:
             runner.ledger.cells(index),
             moments.count,
             *total.effort(term),
-            dict(zip(names, moments.mean.tolist(), strict=False)),
-            dict(zip(names, moments.variance.tolist(), strict=False)),
+            dict(zip(names, (weights * moments.mean).tolist(), strict=False)),
+            dict(zip(names, (weights**2 * moments.variance).tolist(), strict=False)),
         )
 
     seconds, confidence = runner.seconds, total.tolerance.confidence
@@ -69,10 +69,16 @@ def summarise(total: Sum, method: str) -> Result:
         details=dict(runner.hints.details(total.finest)),
         reused_samples=runner.ledger.reused,
         quantities=estimates,
-        levels=tuple(map(level, total.terms)),
+        levels=tuple(map(level, total.terms, total.weights(total.terms))),
         pilot_levels=tuple(map(level, total.pilot_terms)),
         statistics={name: statistic.description for name, statistic in statistics.items()},
         distributions=curves,
+        notes=tuple(
+            f"{name!r} is extrapolated beyond the finest level, whose correction counts "
+            f"{weight:.3g} times."
+            for name, weight in zip(names, total.last_weights, strict=False)
+            if weight != 1
+        ),
     )
 
 

@@ -42,6 +42,7 @@ class Sum(ABC):
         error: the measure that the tolerance bounds.
         requested: the tolerance as an absolute one. It is infinite where none was given.
         gains: by term, the variance of the mean over that of as many independent samples.
+        last_weights: the factors on the last term, which are 1 unless the sum is extrapolated.
     """
 
     bias_known = True
@@ -53,6 +54,7 @@ class Sum(ABC):
         self.absolute, self.relative = tolerance.by_quantity(runner.ledger.names)
         self.tallies, self.laws = self.with_statistics()
         self.gains = {term: _gain_of(tally) for term, tally in self.tallies.items()}
+        self.last_weights = np.ones(len(self.names))
 
     def with_statistics(self) -> tuple[dict[Term, Tally], dict[str, Empirical]]:
         return with_statistics(self.runner, self.terms, self.tolerance.statistics)
@@ -85,9 +87,16 @@ class Sum(ABC):
     def pilot_terms(self) -> list[Term]:
         return sorted(self.runner.tallies.keys() - set(self.terms))
 
+    def weights(self, summed: Sequence[Term]) -> Floats:
+        """Return the factors on these terms' means, as an array (terms, quantities)."""
+        weights = np.ones((len(summed), len(self.names)))
+        weights[1:][-1:] = self.last_weights
+        return weights
+
     def add_up(self, bias: Floats) -> None:
-        self.mean = np.sum([self.moments(term).mean for term in self.terms], axis=0)
-        self.shares = np.array([self.variance_of_mean(term) for term in self.terms])
+        weights = self.weights(self.terms)
+        self.mean = (weights * [self.moments(term).mean for term in self.terms]).sum(axis=0)
+        self.shares = weights**2 * [self.variance_of_mean(term) for term in self.terms]
         self.set_errors(bias, np.sqrt(self.shares.sum(axis=0)))
 
     def set_errors(self, bias: Floats, standard_error: Floats) -> None:
@@ -152,6 +161,7 @@ class Sum(ABC):
         least = {term: runner.scheme.round_up(count) for term, count in least.items()}
         floor = np.array([max(least[term], runner.samples(term)) for term in summed])
         work, variances = (np.array([*map(each, summed)]) for each in (cost, self.variance))
+        variances *= self.weights(summed) ** 2
         gains, counts = map(np.array, zip(*map(self._gain, summed), strict=True))
         if isinstance(runner.scheme, Shifted):
 

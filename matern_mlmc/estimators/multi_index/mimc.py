@@ -161,9 +161,9 @@ class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
         return self._known.issuperset(self.pilot_samples) and len(self._known) > 1
 
     def _enter(self, members: set[Index]) -> None:
-        """Set-up cannot be interrupted, so indices that would overrun by far are not begun."""
+        """Set-up cannot be interrupted, so indices that would overrun are not begun."""
         new = {self.terms.mixed(index): LEVEL_SAMPLES for index in members - self._known}
-        if self.runner.seconds + seconds_to(self.runner, new) / 2 > self.limits.max_seconds:
+        if self.runner.seconds + seconds_to(self.runner, new) > self.limits.max_seconds:
             work = {i: self.runner.work(self.terms.mixed(i)) for i in members - self._members}
             self._too_slow.add(max(work, key=work.__getitem__))
         else:

@@ -30,7 +30,7 @@ from matern_mlmc.support.arrays import Floats
 class Multilevel(Estimator[Telescope, Ladder]):
     def __init__(self, runner: Runner, request: Request) -> None:
         super().__init__(runner, request)
-        first = self.pilot_levels()[0]
+        first, self._extrapolate = self.pilot_levels()[0], request.extrapolate
         self.ladder = Ladder((first,), first)
         self.final_plan = functools.lru_cache(1)(self._final_plan)
 
@@ -56,7 +56,7 @@ class Multilevel(Estimator[Telescope, Ladder]):
         self.move_to(Ladder(self.ladder.levels, self.bases(self.ladder.finest)[0]))
 
     def fit(self) -> Telescope:
-        return Telescope(self.runner, self.tolerance, self.ladder)
+        return Telescope(self.runner, self.tolerance, self.ladder, extrapolate=self._extrapolate)
 
     def choose_levels(self, fit: Telescope, goal: Floats) -> Ladder:
         """A step adds one level at most, whose samples then improve the rates."""
@@ -101,8 +101,8 @@ class Multilevel(Estimator[Telescope, Ladder]):
         """Sample a ladder's new terms, and then make it the present one."""
         runner = self.runner
         targets: Targets = {t: samples for t in ladder.differences if t not in runner.tallies}
-        # Set-up cannot be interrupted, so a level that would overrun by far is not begun.
-        late = runner.seconds + seconds_to(runner, targets) / 2 > self.limits.max_seconds
+        # Set-up cannot be interrupted, so a level that would overrun is not begun.
+        late = runner.seconds + seconds_to(runner, targets) > self.limits.max_seconds
         if late and self._is_past_pilot and ladder.finest > self.ladder.finest:
             cause = f"can be set up within the time limit of {self.limits.max_seconds:g} s"
             self.limits = self.limits.up_to(self.ladder.finest, cause)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from matern_mlmc.estimators.core.loop import Targets
 from matern_mlmc.estimators.core.rates import RATE_ASSUMED, Rates, Trend, uncoupled
 from matern_mlmc.estimators.core.sums import BASE_SAMPLES, LEVEL_SAMPLES, Cost, Sum
 from matern_mlmc.estimators.core.tolerance import Tolerance
+from matern_mlmc.estimators.multilevel.richardson import remaining_bias
 from matern_mlmc.runtime.blocks import Term
 from matern_mlmc.runtime.runner import Runner
 from matern_mlmc.support.arrays import Floats
@@ -46,10 +47,20 @@ def span(term: Term) -> tuple[float, float]:
 
 
 class Telescope(Sum):
-    """The sum over a ladder that has samples. Its trends draw on every difference up to its top."""
+    """The sum over a ladder that has samples. Its trends draw on every difference up to its top.
+
+    Args:
+        extrapolate: whether a quantity whose rate is sure gets Richardson's extrapolation.
+    """
 
     def __init__(
-        self, runner: Runner, tolerance: Tolerance, ladder: Ladder, rates: Rates | None = None
+        self,
+        runner: Runner,
+        tolerance: Tolerance,
+        ladder: Ladder,
+        rates: Rates | None = None,
+        *,
+        extrapolate: bool = False,
     ) -> None:
         super().__init__(runner, tolerance, ladder.terms)
         self.ladder, self.finest = ladder, (ladder.finest,)
@@ -66,7 +77,18 @@ class Telescope(Sum):
         self.alpha = np.array([trend.alpha for trend in self.trends])
         self.beta = np.array([trend.beta for trend in self.trends])
         self._variances = dict(zip(self.pairs, self._pair_variances(), strict=True))
+        if extrapolate and (order := runner.hints.order) and len(self.terms) > 1:
+            self._extrapolate(order)
         self.add_up(self.bias_at(ladder.finest))
+
+    def _extrapolate(self, order: float) -> None:
+        means = np.array([self.moments(term).mean for term in self.pairs])
+        errors = np.sqrt([self.variance_of_mean(term) for term in self.pairs])
+        for q, trend in enumerate(self.trends[: len(self.runner.ledger.names)]):
+            bias = remaining_bias([*means[:, q]], [*errors[:, q]], order, trend.alpha)
+            if bias < trend.bias / 2:
+                self.trends[q] = replace(trend, bias=bias)
+                self.last_weights[q] = 1 / (1 - 2.0**-order)
 
     def _pair_variances(self) -> Floats:
         return np.transpose([trend.variances for trend in self.trends])
@@ -109,8 +131,10 @@ class Telescope(Sum):
             return tallies[term].total.variance
         # Q_l is seen within the differences. Those with few samples lean on the base level's.
         seen = tallies[min(self.pairs, key=lambda each: abs(span(each)[1] - level))].value(0)
-        share = seen.count / (seen.count + BASE_SAMPLES)
-        return share * seen.variance + (1 - share) * self.variance(self.terms[0])
+        share, base = seen.count / (seen.count + BASE_SAMPLES), self.variance(self.terms[0])
+        whole = tallies[self.terms[0]].value(0).variance  # without a control variate
+        left = np.divide(base, whole, out=np.ones_like(base), where=whole > 0)
+        return share * left * seen.variance + (1 - share) * base
 
     def bias_samples(self, tolerance: Floats, ladder: Ladder | None = None) -> Targets:
         """Return the samples that the two finest corrections need, to measure the bias."""
@@ -139,7 +163,7 @@ class Telescope(Sum):
         yield from uncoupled(
             [*map(self.moments, self.pairs)],
             self.runner.hints.trusted_level,
-            self.moments(self.terms[0]),
+            self.tallies[self.terms[0]].value(0),
             self.runner.ledger.names,
             np.array([*map(span, self.pairs)], float),
         )
