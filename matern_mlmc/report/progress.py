@@ -1,6 +1,7 @@
 """Shows a run's progress on standard error: live in a terminal, and now and then in a log."""
 
 import logging
+import threading
 import time
 from typing import Self
 
@@ -11,7 +12,7 @@ from rich.text import Text
 from matern_mlmc.results.result import Progress, Result
 from matern_mlmc.support.text import duration, figure, printable, table, to_accuracy
 
-_LOG_EVERY = 30.0  # seconds between progress lines, where there is no terminal
+_LOG_EVERY = 15.0  # seconds between progress lines, where there is no terminal
 
 
 class Display(logging.Handler):
@@ -20,7 +21,7 @@ class Display(logging.Handler):
     def __init__(self) -> None:
         super().__init__(logging.WARNING)
         self._progress = Progress("Setting up level 0")
-        self._started = self._logged = time.monotonic()
+        self._started, self._ended = time.monotonic(), threading.Event()
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
         self._live = Live(
             console=self._console,
@@ -39,16 +40,20 @@ class Display(logging.Handler):
         logging.getLogger("matern_mlmc").addHandler(self)
         if self._console.is_interactive:
             self._live.start(refresh=True)
+        else:  # a thread, since a level's set-up reports nothing until it is done
+            threading.Thread(target=self._log, daemon=True).start()
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._ended.set()
         self._live.stop()
         logging.getLogger("matern_mlmc").removeHandler(self)
 
     def __call__(self, progress: Progress) -> None:
         self._progress = progress
-        if not self._console.is_interactive and time.monotonic() - self._logged > _LOG_EVERY:
-            self._logged = time.monotonic()
+
+    def _log(self) -> None:
+        while not self._ended.wait(_LOG_EVERY):
             self._console.print(self._headline(), soft_wrap=True)
 
     def emit(self, record: logging.LogRecord) -> None:
