@@ -123,14 +123,15 @@ def growth(model, cells):
 
 def main(dimension, levels, coarsest_size, uniform):
     corners = [-0.5] * dimension, [0.5] * dimension
-    meshes = mm.MeshHierarchy.from_box(*corners, coarsest_size=coarsest_size)
+    meshes = mm.MeshHierarchy.from_box(*corners, coarsest_size=coarsest_size, nested=False)
     variance = math.log(1.04)
     field = mm.Matern(
         smoothness=2 - dimension / 2, length=0.2, variance=variance, mean=-variance / 2
     )
     problem = {"dirichlet": 0, "source": 1, "quantities": {"q": mm.SquaredL2()}}
     problem |= {"padding": 0.5 if uniform else None, "graded_padding": not uniform}
-    plain, batched = PlainLoop(meshes, field, **problem), mm.Diffusion(meshes, field, **problem)
+    plain = PlainLoop(meshes, field, **problem)
+    batched = mm.Diffusion(meshes, field, sampler="spde", closure=False, **problem)
     rows, large = [], {}
     for level in range(1, levels + 1):
         indices = [(level,), (level - 1,)]

@@ -5,7 +5,8 @@ truth. `mimc` and `miqmc` get models with two directions, and finite volumes for
 
     python benchmarks/error_bars.py [--quick] [--seeds 200] [--methods mlmc ...] [--cases loose ...]
 
-With --quick it takes 50 seeds, and leaves out the four costliest entries.
+The sites are run with `mlmc`, `mlqmc` and `auto` alone. With --quick it takes 50 seeds, and leaves
+out the four costliest entries.
 """
 
 import argparse
@@ -28,6 +29,8 @@ from matern_mlmc.support.text import table
 
 sys.path.append(str(Path(__file__).parent.parent / "demos"))
 import white_noise
+
+ROOT = Path(__file__).parent.parent
 
 
 class Series:
@@ -81,6 +84,32 @@ def column(_):
     field = mm.Matern(smoothness=0.5, length=0.3, variance=3, mean=1.5)
     data = {"neumann": {"xmin": 1}, "dirichlet": {"xmax": 0}, "quantities": {"q": mm.Point([0])}}
     return mm.Diffusion(mm.MeshHierarchy.from_box([0], [1]), field, **data)
+
+
+def site(extents, length, variance, **options):
+    """The outflow of a box in a medium whose covariance is exponential."""
+    meshes = mm.MeshHierarchy.from_box([0] * len(extents), extents)
+    field = mm.Matern(length=length, variance=variance, convention="1")
+    data = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": {"q": mm.Flux("xmax")}}
+    return mm.Diffusion(meshes, field, **data, **options)
+
+
+def aquifer(quantity, **options):
+    """A well draws from a river, through a medium of variance 4."""
+    meshes = mm.MeshHierarchy.from_geometry(ROOT / "meshes" / "aquifer.geo")
+    field, heads = mm.Matern(smoothness=1, length=300, variance=4), {"river": 1, "well": 0}
+    return mm.Diffusion(meshes, field, dirichlet=heads, quantities={"q": quantity}, **options)
+
+
+def mound(**options):
+    """The head that recharge raises in two layers of variance 2, which drain to one side."""
+    plan = mm.MeshHierarchy.from_box([0, 0], [600, 400])
+    meshes = mm.extrude(plan, "x / 200", {"silt": -4, "sand": -12})
+    field = mm.Matern(length=[200, 200, 6], variance=2, mean={"silt": 0, "sand": 2})
+    data = {"dirichlet": {"xmin": 0}, "neumann": {"top": 1e-3}, "anisotropy": [1, 1, 0.1]}
+    return mm.Diffusion(
+        meshes, field, quantities={"q": mm.Point([400, 150, -2])}, **data, **options
+    )
 
 
 def second_order(level):
@@ -152,9 +181,23 @@ CASES = {
     "column": Case(column, 1, 0.02),
     "short": Case(lambda d: LogOutflow(d, smoothness=1, length=0.1), 0, 0.01),
 }
+# These truths are from runs to a quarter of the RMSE or less, but for the first, which is exact.
+SITES = {
+    "wide": Case(lambda d: LogOutflow(d, smoothness=0.5, length=0.1, variance=4), 0, 0.02),
+    "section": Case(lambda _: site([2000, 40], [200, 4], 1), 0.0281, 2.8e-4),
+    "well-yield": Case(lambda _: aquifer(mm.Flux("well")), 0.732, 0.015),
+    "well-head": Case(lambda _: aquifer(mm.Point([600, 500])), 0.6632, 0.005),
+    "cube": Case(lambda _: site([100, 100, 100], 10, 4), 195.9, 4),
+    "mound": Case(lambda _: mound(), 1.832, 0.055),
+}
+CASES |= SITES
 
 
 COSTLY = {("short", method) for method in ["cmlmc", "unbiased", "mc", "qmc"]}
+LEFT_OUT = {
+    (case, method) for case in SITES for method in METHODS.keys() - {"mlmc", "mlqmc", "auto"}
+}
+COSTLY |= LEFT_OUT
 
 
 def directions(method):
@@ -230,7 +273,7 @@ def degenerate(method, seeds):
 
 
 def entry(case, method, seeds, quick):
-    if quick and (case, method) in COSTLY:
+    if (case, method) in (COSTLY if quick else LEFT_OUT):
         return "-"
     if case == "constant, zero":
         return "{:.0%} {:.0%}".format(*degenerate(method, seeds))

@@ -28,6 +28,7 @@ def beside_mlmc(name, model, seeds, **tolerance):
     mm.check(model, max_level=2, samples=8)  # loads the kernels
 
     def seconds(method, **options):
+        options |= {"control_variate": False, "extrapolate": False}  # to compare the draws alone
         runs = [method(model, seed=seed, **tolerance, **options) for seed in range(seeds)]
         assert all(run.converged for run in runs)
         return np.mean([total(run, lambda level: level.seconds) for run in runs])

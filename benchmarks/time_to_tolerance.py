@@ -5,10 +5,12 @@ Its search for PETSc's best solvers is not timed. A cold cache has the compiled 
 but no meshes, couplings or solvers. Each run is a process of its own, on one core. The baseline
 samples only once, and its warm time is that sampling with the same levels set up again.
 
-    python benchmarks/time_to_tolerance.py [white-noise] [aquifer] [3D] [--looser FACTOR]
+    python benchmarks/time_to_tolerance.py [white-noise] [aquifer] [aquifer-1%] [3D] [--looser
+    FACTOR]
 """
 
 import argparse
+import itertools
 import math
 import multiprocessing
 import os
@@ -24,12 +26,12 @@ import matern_mlmc as mm
 from matern_mlmc.support.text import table
 
 AQUIFER = Path(__file__).parent.parent / "meshes" / "aquifer.geo"
-RMSE = {"white-noise": 2e-7, "aquifer": 0.3, "3D": 2e-5}
-PADDING = {"white-noise": 0.5, "aquifer": 400, "3D": 0.5}
+RMSE = {"white-noise": 2e-7, "aquifer": 0.3, "aquifer-1%": 4.36, "3D": 2e-5}
+PADDING = {"white-noise": 0.5, "aquifer": 400, "aquifer-1%": 400, "3D": 0.5}
 
 
 def build(problem, kind=mm.Diffusion, **options):
-    if problem == "aquifer":
+    if problem.startswith("aquifer"):
         field = mm.Matern(smoothness=1, length=400, variance=1, mean=5.3)
         data = {"source": 0.0002, "dirichlet": {"river": 10, "well": 8}}
         meshes, quantity = mm.MeshHierarchy.from_geometry(AQUIFER), mm.Flux("well")
@@ -107,15 +109,15 @@ def in_a_process(*arguments):
 
 
 def compile_all(problem):
-    for solver in ("batched", "petsc"):
-        mm.check(build(problem, solver=solver), max_level=1, samples=8)
+    for solver, closure in itertools.product(("batched", "petsc"), (True, False)):
+        mm.check(build(problem, solver=solver, closure=closure), max_level=1, samples=8)
 
 
 def main(problem, rmse, cache):
     os.environ["MATERN_MLMC_CACHE"] = cache
     in_a_process(compile_all, problem)
     times, rows = {}, []
-    for method in ("paper", "mlmc", "mlqmc"):
+    for method in ("paper", "mlmc", "mlqmc", "auto"):
         for entry in Path(cache).glob("*.npz"):
             entry.unlink()
         cold, sampled = in_a_process(run, problem, method, rmse)

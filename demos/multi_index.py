@@ -49,7 +49,7 @@ def costs(flow, method, tolerances, most):
     fewer than three of them ten times that."""
     (estimator, options), found = METHODS[method], []
     for tolerance in tolerances:
-        run = estimator(flow, relative_rmse=tolerance, max_level=5, **options)
+        run = estimator(flow, relative_rmse=tolerance, max_level=5, extrapolate=False, **options)
         if not run.converged:
             break
         work = sum(x.samples * x.work for x in run.levels + run.pilot_levels)

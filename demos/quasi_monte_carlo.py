@@ -36,7 +36,7 @@ METHODS = {"mc": mm.mc, "qmc": mm.qmc, "mlmc": mm.mlmc, "mlqmc": mm.mlqmc}
 def model(problem, field):
     (dimension, data, quantity), (parameters, terms) = PROBLEMS[problem], FIELDS[field]
     return mm.Diffusion(
-        mm.MeshHierarchy.from_box([0] * dimension, [1] * dimension),
+        mm.MeshHierarchy.from_box([0] * dimension, [1] * dimension, nested=False),
         mm.Matern(convention="2sqrt(nu)", **parameters),
         sampler=mm.KarhunenLoeve(terms=terms[dimension - 1]),
         quantities={"q": quantity},
@@ -47,7 +47,7 @@ def model(problem, field):
 def costs(flow, method, tolerances, most, seconds):
     """The work for each tolerance, until the next would be over `most`, or time runs out."""
     options = {"points": "lattice"} if "qmc" in method else {}
-    options["max_seconds"] = seconds
+    options |= {"max_seconds": seconds, "control_variate": False, "extrapolate": False}
     found = []
     for tolerance in tolerances:
         run = METHODS[method](flow, relative_rmse=tolerance, **options)

@@ -5,6 +5,7 @@ coupling for multilevel Monte Carlo with nonnested meshes", equation (5.1):
 
 exp(Z) has mean 1 and standard deviation 0.2, and Z has correlation length 0.2. In 2D theory gives
 α = 2 and β = 4, and finite volumes with exact circulant sampling give 1.7719e-3 ± 1e-7.
+The method is the paper's too: Gmsh meshes each level, and no shortcut of our own is taken.
 
     python demos/white_noise.py [--dimension 3] [--full]
 """
@@ -29,13 +30,13 @@ def model(dimension, coarsest_size=None, smoothness=None, **options):
     variance = math.log(1 + 0.2**2)
     return mm.Diffusion(
         mm.MeshHierarchy.from_box(
-            [-0.5] * dimension, [0.5] * dimension, coarsest_size=coarsest_size
+            [-0.5] * dimension, [0.5] * dimension, coarsest_size=coarsest_size, nested=False
         ),
         mm.Matern(smoothness=smoothness, length=0.2, variance=variance, mean=-variance / 2),
         source=1,
         dirichlet=0,
         quantities={"squared norm": mm.SquaredL2()},
-        **options,
+        **{"sampler": "spde", "closure": False} | options,
     )
 
 
@@ -44,7 +45,7 @@ def main(dimension=2, full=False):
     problem = model(dimension)
     check = mm.check(problem, max_level=finest)
     print(check, end="\n\n", flush=True)
-    result = mm.mlmc(problem, rmse=rmse)
+    result = mm.mlmc(problem, rmse=rmse, control_variate=False, extrapolate=False)
     print(result)
     if dimension == 2:
         estimate = result["squared norm"]

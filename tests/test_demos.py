@@ -72,7 +72,7 @@ def test_higher_order_elements_converge_faster():
     assert (factors[7] > [2, 8]).all()
 
 
-@pytest.mark.parametrize("name", ["dam", "borehole"])
+@pytest.mark.parametrize("name", ["dam", "borehole", "layers"])
 def test_the_other_problem_files(name):
     result = mm.Problem.load(ROOT / "demos" / f"{name}.toml").run()
     assert result.converged
