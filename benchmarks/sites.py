@@ -37,23 +37,25 @@ class Site(NamedTuple):
     length: list
     variance: float
     tolerance: float  # a relative RMSE
-    reference: tuple  # the mean outflow and its error, from finite volumes
+    reference: tuple  # the mean outflow and its error
     layers: tuple = ()  # the thickness and the mean of Z of each, from the lowest up
 
 
+# The first four references are from an independent finite-volume code. Those of the beds and of the
+# sheet, as a plane, are from our finite volumes without the closure, and the last from a longer run.
 SITES = {
     "regional": Site([10000, 10000], [200, 200], 2, 0.01, (1.003, 0.001)),
     "section": Site([2000, 40], [200, 4], 1, 0.01, (0.0281, 0.0001)),
     "cube": Site([100, 100, 100], [10, 10, 10], 1, 0.02, (118.4, 0.3)),
     "slab": Site([1000, 1000, 20], [100, 100, 2], 1, 0.02, (29.85, 0.1)),
-    "beds": Site([250, 50], [500, 5], 1, 0.1, (0.325, 0.001)),
+    "beds": Site([250, 50], [500, 5], 1, 0.1, (0.3258, 0.001)),
     "sheet": Site([2000, 1000, 10], [250, 250, 250], 1, 0.05, (5.05, 0.02)),
     "layers": Site(
         [1000, 1000, 40],
         [200, 200, 5],
         1,
         0.03,
-        (1940, 10),
+        (1945, 10),
         ((25, math.log(50)), (5, math.log(0.1)), (10, math.log(10))),
     ),
 }
