@@ -31,8 +31,6 @@ from matern_mlmc.sampling.model import SHORT_LENGTH, SOLVED_AGAIN, Index, Warnin
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats
 
-_THIN = "Give a thin domain a coarsest_size near its thickness, or a coarser mesh."
-
 
 class MeshEquations:
     """The `Equations` of finite elements. Each level is set up when it is first needed.
@@ -124,7 +122,7 @@ class MeshEquations:
         if self._resolutions.by_degree:
             return
         meshes = self._resolutions.meshes
-        yield meshes.resolving_level(self._warn), _THIN
+        yield meshes.resolving_level(self._warn), meshes.advice
         mesh = meshes[meshes.given_level]
         for name, at, distance in self.levels[0].near_wells:
             corners = mesh.points[mesh.cells[mesh.locate(at)[0]]]
@@ -136,6 +134,7 @@ class MeshEquations:
         return {
             "description": self._description,
             "unrefined": None if resolutions.by_degree else resolutions.meshes.unrefined,
+            "required_level": resolutions.meshes.required_level,
             "fingerprint": self._fingerprint,
             "quantity_names": [*self.levels[0].quantities],
             "max_level": resolutions.max_level,

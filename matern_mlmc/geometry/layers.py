@@ -1,6 +1,7 @@
 """A domain in 3D that consists of layers over a plan. The plan and the layers refine apart."""
 
 import functools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
@@ -11,7 +12,8 @@ from matern_mlmc.errors import InputError, integer
 from matern_mlmc.geometry.columns import Blocks, Columns, Spacing
 from matern_mlmc.geometry.frame import where
 from matern_mlmc.geometry.levels import DerivedLevels, MeshLevels
-from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, with_sides
+from matern_mlmc.geometry.mesh import NO_NUMBER, DomainMesh, Group, Unusable, with_sides
+from matern_mlmc.geometry.narrow import narrowest_feature
 from matern_mlmc.support.arrays import Floats, Ints
 
 CAPS = "top", "bottom"
@@ -93,8 +95,9 @@ class LayeredLevels(DerivedLevels):
             raise InputError(
                 f"the layers cross at {where(points[point])}: the bottom of {self._names[layer]!r} "
                 f"is at {heights[layer + 1, point]:.6g}, above {above} at "
-                f"{heights[layer, point]:.6g}. List the layers from the highest down. For a layer "
-                "that pinches out, give the min of its bottom and the surface above"
+                f"{heights[layer, point]:.6g}. Give heights, and list the layers from the highest "
+                "down. For a layer that pinches out, give the min of its bottom and the surface "
+                "above"
             )
         return np.minimum.accumulate(heights)
 
@@ -141,7 +144,12 @@ class LayeredLevels(DerivedLevels):
                 if x.name not in self._names
             ),
         ]
-        unusable = (replace(x, dimension=x.dimension + 1) for x in plan.unusable if x.fault)
+        unusable = [replace(x, dimension=x.dimension + 1) for x in plan.unusable if x.fault]
+        unusable += [
+            Unusable(x.number, x.name, 2, "has no wall, since all layers pinch out before it")
+            for x, own in zip(boundaries, plan.boundaries, strict=False)
+            if len(own.members) and not len(x.members)
+        ]
         mesh = DomainMesh(
             columns.points[used], numbers[cells], (*boundaries,), (*regions,), (*unusable,)
         )
@@ -164,7 +172,23 @@ class LayeredLevels(DerivedLevels):
         return len(self[0].cells) * fine / coarse * 2.0**down
 
     def resolving_level(self, warn: Callable[[str], None]) -> int:
-        return max(self.plan.resolving_level(warn) - self._start, 0)
+        level = max(self.plan.resolving_level(warn) - self._start, 0)
+        if all(each.constant is not None for each in self._surfaces):
+            return level
+        found = narrowest_feature(
+            self.plan[self._start], lambda x: -np.diff(self._heights(x), axis=0)
+        )
+        if found is None:
+            return level
+        self.advice = (
+            f"The layer {self._names[found.layer]!r} thins or swells sharply near "
+            f"{where(found.place.round(3 - math.floor(math.log10(self.size(0)))))}, which the plan "
+            f"shows only from level {found.times}. Have the plan's geometry refine the mesh there."
+        )
+        if found.times > _SURVEYED:
+            warn(self.advice)
+        self.required_level = found.times + 1
+        return max(level, self.required_level)
 
     @property
     def known_points(self) -> Floats:

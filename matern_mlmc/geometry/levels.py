@@ -25,10 +25,14 @@ class MeshLevels(Signed):
         directions: the number of ways in which a mesh can be refined. With more than one, a level
             may be a tuple with a level for each.
         is_flat: whether the cells' shape follows the field's or the domain's, and is not regular.
+        advice: what to do if a run cannot reach the `resolving_level`, once that is known.
+        required_level: a level short of which the meshes are of another problem, known likewise.
         may_be_fitted: whether the user has left the choice of cells to a model.
     """
 
     directions, is_flat, may_be_fitted = 1, False, False
+    required_level = 0
+    advice = "Give a thin domain a coarsest_size near its thickness, or a coarser mesh."
 
     def __init__(
         self,

@@ -113,6 +113,7 @@ class FullHints(Hints, Signed):
     order_inputs: Callable[[Sequence[Index]], object] = lambda indices: None  # `prepare` for QMC
     fingerprint: Callable[[Index], str | None] = lambda index: None  # a hash of a level's mesh
     advice: str = SHORT_LENGTH  # for a run whose limits are far short of `trusted_level`
+    required_level: int = 0  # short of this, the meshes lack a part of the domain's shape
     unrefined: str | None = None  # why the differences between levels cannot show the bias
     solver: str | None = None
     details: Callable[[Index], Mapping[str, float]] = lambda index: {}

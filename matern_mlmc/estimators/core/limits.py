@@ -21,13 +21,17 @@ class Limits:
     cause: str  # of the last one, to follow "the finest that"
     max_seconds: float
     max_bytes: float
+    remedy: str = "Allow finer levels"  # for a bias that the last level leaves
 
     @property
     def max_level(self) -> float:
         return self.levels[-1]
 
-    def up_to(self, level: float, cause: str) -> "Limits":
-        return replace(self, levels=tuple(x for x in self.levels if x <= level), cause=cause)
+    def timed_out_after(self, level: float) -> "Limits":
+        """Return these limits if no finer level can be set up in time."""
+        cause = f"can be set up within the time limit of {self.max_seconds:g} s"
+        levels = tuple(x for x in self.levels if x <= level)
+        return replace(self, levels=levels, cause=cause, remedy="Raise max_seconds")
 
     @classmethod
     def of(

@@ -23,8 +23,14 @@ def out_of_time(limits: Limits) -> str:
 
 
 def unknown_bias(total: Sum, limits: Limits) -> str | None:
+    hints = total.runner.hints
+    if total.finest[0] < hints.required_level:
+        return (
+            f"The domain's shape needs level {hints.required_level}, but the run ended on level "
+            f"{total.finest[0]:g}, so the error is unknown. {hints.advice}"
+        )
     if total.bias_known:
-        return total.runner.hints.unrefined
+        return hints.unrefined
     return (
         f"The bias is unknown, since level {limits.max_level:g} is the finest that {limits.cause} "
         "and there is no second level to compare with. Allow at least one finer level."
@@ -70,7 +76,7 @@ def out_of_reach(total: Sum, samples: Targets, remainder: Remainder, limits: Lim
             )
             return (
                 f"The bias of {total.names[q]!r} is about {likely[q]:.2g} on {remainder.where}, "
-                f"and that is too large for the tolerance of {tolerance[q]:.2g}. Allow finer "
-                f"levels, or ask for a tolerance above {least:.2g}{also}."
+                f"and that is too large for the tolerance of {tolerance[q]:.2g}. "
+                f"{limits.remedy}, or ask for a tolerance above {least:.2g}{also}."
             )
     return None

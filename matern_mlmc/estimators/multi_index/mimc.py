@@ -10,7 +10,7 @@ import enum
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -165,6 +165,7 @@ class MultiIndex(IndexEstimator[IndexSum, set[Index]]):
         new = {self.terms.mixed(index): LEVEL_SAMPLES for index in members - self._known}
         if self.runner.seconds + seconds_to(self.runner, new) > self.limits.max_seconds:
             work = {i: self.runner.work(self.terms.mixed(i)) for i in members - self._members}
+            self.limits = replace(self.limits, remedy="Raise max_seconds")
             self._too_slow.add(max(work, key=work.__getitem__))
         else:
             self._learn(dict.fromkeys(members - self._known, LEVEL_SAMPLES))

@@ -104,8 +104,7 @@ class Multilevel(Estimator[Telescope, Ladder]):
         # Set-up cannot be interrupted, so a level that would overrun is not begun.
         late = runner.seconds + seconds_to(runner, targets) > self.limits.max_seconds
         if late and self._is_past_pilot and ladder.finest > self.ladder.finest:
-            cause = f"can be set up within the time limit of {self.limits.max_seconds:g} s"
-            self.limits = self.limits.up_to(self.ladder.finest, cause)
+            self.limits = self.limits.timed_out_after(self.ladder.finest)
             return
         targets[Term.value(ladder.base)] = BASE_SAMPLES
         try:
