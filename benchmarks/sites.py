@@ -42,7 +42,8 @@ class Site(NamedTuple):
 
 
 # The first four references are from an independent finite-volume code. Those of the beds and of the
-# sheet, as a plane, are from our finite volumes without the closure, and the last from a longer run.
+# sheet, as a plane, are from our finite volumes without the closure, and the last from a longer
+# run.
 SITES = {
     "regional": Site([10000, 10000], [200, 200], 2, 0.01, (1.003, 0.001)),
     "section": Site([2000, 40], [200, 4], 1, 0.01, (0.0281, 0.0001)),

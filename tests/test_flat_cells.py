@@ -2,10 +2,13 @@
 
 import itertools
 import math
+import re
 
 import numpy as np
 import pytest
+import ufl
 from conftest import ROOT
+from dolfinx import fem
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -177,7 +180,7 @@ def test_flat_cells_do_not_lock():
 def test_the_spde_has_the_right_covariance_on_flat_cells():
     field = mm.Matern(smoothness=1, length=[600, 12], angle=0.5)
     meshes = mm.fitted_meshes(mm.MeshHierarchy.from_box([0, 0], [1000, 20]), field)
-    sampler = mm.FieldSampler(meshes, field)
+    sampler = mm.FieldSampler(meshes, field, sampler="spde")
     fine, coarse = sampler.values([2, 1], mm.RandomDraws(4000))
     points = sampler.space(2).tabulate_dof_coordinates()[:, :2]
     middle = np.linalg.norm(points - [500, 10], axis=1).argmin()
@@ -226,6 +229,48 @@ def test_a_lens_between_the_coarsest_nodes_is_on_level_0(plan):
     assert len(mm.extrude(plan, 0, {"lens": lens, "rest": -9})[0].region("lens"))
 
 
+@pytest.mark.parametrize(
+    ("top", "clay"),
+    [
+        (20, "11 - min(2, max(0, hypot(x - 43, y - 27) - 1))"),
+        ("min(20, 11 + 40 * abs(x - 17.1))", 9),
+    ],
+    ids=["a window", "a gully"],
+)
+def test_a_narrow_place_that_coarse_levels_miss_is_not_taken_for_convergence(plan, top, clay):
+    site = mm.extrude(plan, top, {"sand": 11, "clay": clay, "gravel": 0})
+    field = mm.Matern(length=50, variance=0, mean={"clay": -12, "*": 0})
+    model = mm.Diffusion(
+        site, field, dirichlet={"top": 1, "bottom": 0}, quantities={"q": mm.Flux("bottom")}
+    )
+    result = mm.mlmc(model, rmse=1e3, max_level=2)
+    assert not result.converged
+    assert re.search(r"'(clay|sand)' thins or swells sharply near \((4[234]|1[67])", str(result))
+
+
+def test_a_wedge_is_no_narrow_place_and_its_end_has_no_wall(plan):
+    site = mm.extrude(plan, "max(0, 9 - x / 10)", {"sand": 0})
+    data = {"field": mm.Matern(length=50, variance=0), "quantities": {"q": mm.Mean()}}
+    assert mm.Diffusion(site, dirichlet={"xmin": 0}, **data).hints.trusted_level == 0
+    with pytest.raises(mm.InputError, match="'xmax' has no wall, since all layers pinch out"):
+        mm.Diffusion(site, dirichlet=ENDS, **data)
+
+
+def test_a_form_on_sloping_layers_is_the_same_as_diffusion(plan):
+    def darcy(level):
+        u, v = fem.Function(level.space), ufl.TestFunction(level.space)
+        form = level.conductivity * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx
+        bcs = [level.dirichlet(head, side) for side, head in ENDS.items()]
+        return mm.Equation(form, u, bcs, {"q": mm.Flux("xmax")})
+
+    site, field = mm.extrude(plan, "10 + x / 30", {"a": "5 + x / 60", "b": 0}), BEDS[3]
+    own = mm.FormModel(mm.fitted_meshes(site, field), field, darcy)
+    usual = mm.Diffusion(
+        site, field, dirichlet=ENDS, quantities={"q": mm.Flux("xmax")}, closure=False
+    )
+    assert solved(own, (0, 1)) == pytest.approx(solved(usual, (0, 1)))
+
+
 def test_a_point_on_a_surface_that_varies_is_on_every_level(plan):
     site, at = (
         mm.extrude(plan, "sin(x / 9)", {"all": "sin(x / 9) - 0.2"}),
@@ -258,6 +303,7 @@ def test_the_plan_and_the_layers_are_two_directions(plan, method):
         (-9, {"a": -5}, "above the top"),
         (0, {"a": -5, "b": -5}, "'b' has no thickness anywhere"),
         (0, {}, "at least one layer"),
+        (lambda x, y: 0, {"a": -5}, "must take one array"),
         ("z", {"a": -5}, "top: .*'z'"),
         (0, {"a": "-1 / x"}, "the bottom of 'a'"),
     ],

@@ -14,6 +14,7 @@ from released import program, stored_runs
 from released.stored_runs import HERE, RUNS
 
 import matern_mlmc as mm
+from matern_mlmc.fem import diffusion
 
 RECORD = json.loads((HERE / "stores.json").read_text())
 RECORDED_GMSH = "4.15.2"
@@ -65,8 +66,10 @@ def test_a_released_store_opens_whole_and_resumes(tmp_path, monkeypatch, name):
 
     if name in NEW_DEFAULTS:
         with_defaults(mm, "Diffusion", **BARE)
+        with_defaults(diffusion, "Diffusion", **BARE)  # where a problem file finds it
         with_defaults(mm, "GridDiffusion", closure=False)
         with_defaults(mm.MeshHierarchy, "from_box", nested=False)
+        with_defaults(mm.MeshHierarchy, "from_geometry", nested=False)
     store = shutil.copy(HERE / f"{name}.store", tmp_path)
     assert_whole(store, name)
     if metadata.version("gmsh") != RECORDED_GMSH and name in MESHED:

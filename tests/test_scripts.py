@@ -344,7 +344,7 @@ def test_each_level_is_checked_against_its_geometry(
 
 def test_meshes_that_the_release_cached_are_not_read(script, empty_cache):
     script(PLAN)
-    assert {path.name.split("-")[1] for path in empty_cache.glob("*.npz")} == {"v2"}
+    assert {path.name.split("-")[1] for path in empty_cache.glob("*.npz")} == {"v3"}
 
 
 def test_a_thin_wavy_layer_gets_a_level_0_that_can_be_split(script):

@@ -100,7 +100,7 @@ def test_extrapolation_finds_the_exact_mean_head(square):
     data = {"dirichlet": 0, "source": 1, "quantities": {"q": mm.Mean()}}
     result = mm.mlmc(mm.Diffusion(square, mm.Matern(length=1, variance=0), **data), rmse=2e-6)
     assert abs(result["q"].mean - exact) <= result["q"].bias
-    assert result.levels[-1].cells < 10_000
+    assert result.levels[-1].cells < 20_000
 
 
 def test_auto_stays_with_mlmc_where_little_work_is_left(cell):

@@ -215,6 +215,8 @@ def _meshes(domain: Table, folder: Path) -> MeshHierarchy:
             if not isinstance(name := layer["name"], str) or name in bottoms:
                 raise InputError(f"each layer needs a name of its own, in quotes, not {name!r}")
             bottoms[name] = layer["bottom"]
+    if not bottoms:
+        raise InputError("layers must list at least one layer")
     return extrude(_source(domain, folder), given["top"], bottoms)
 
 

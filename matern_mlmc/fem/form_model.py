@@ -27,7 +27,8 @@ class FormModel(MeshModel):
         other_fields: a dict of further `Matern` fields by name. They are independent of Z and of
             each other, and each is the same realisation on all the levels of a sample.
         options: degree, refinement, solver, sampler, padding and graded_padding, as for
-            `Diffusion`. They hold for all the fields, and the default sampler is "spde".
+            `Diffusion`. They hold for all the fields, and the default sampler is "spde", or on flat
+            cells "auto".
 
     Example:
         >>> import ufl

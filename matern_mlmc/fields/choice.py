@@ -54,6 +54,8 @@ def make_sampler(
         for key in options.keys() & {"sampler", "padding", "graded_padding"}:
             raise InputError(f"{key} belongs to a field, and there is none")
         return NoField(resolutions, Matern(length=1, variance=0))
+    if resolutions.meshes.is_flat:
+        options = {"sampler": "auto", **options}
     padding, graded = options.get("padding"), options.get("graded_padding", True)
     if (sampler := chosen(options)) == "auto":
         if spectral := None if needs_spde(options) else _spectral(resolutions, field):

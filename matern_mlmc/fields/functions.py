@@ -102,7 +102,7 @@ class FieldSampler(_OnSpaces):
         meshes: the domain.
         field: the field to sample.
         options: degree, refinement, sampler, padding and graded_padding, as for `Diffusion`. The
-            default sampler is "spde".
+            default sampler is "spde", or on flat cells "auto".
 
     Attributes:
         warnings: any doubts about the meshes or the sampler. A level that lacks much of the

@@ -90,6 +90,9 @@ def _pad(mesh: Mesh, half_widths: Floats, outer_size: float) -> cache.Entry:
         mesh.volumes.sum() + padding.volumes.sum(), np.prod(2 * half_widths), 1e-9, 0
     ):
         raise InputError(failure)
+    edges = np.diff(padding.points[cells], axis=1)
+    if (padding.volumes <= 1e-14 * np.abs(edges).max(axis=(1, 2)) ** mesh.dimension).any():
+        raise InputError(f"{failure} (Gmsh made a cell of no volume)")
     if not among(facets.reshape(mesh.outline.shape), padding.outline).all():
         raise InputError(f"{failure} (Gmsh had to change its boundary)")
 

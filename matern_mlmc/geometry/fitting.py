@@ -94,7 +94,7 @@ def _flat(levels: MeshLevels, mesher: Mesher, lengths: Floats, lattice: bool) ->
     unit = Layout(basis, np.ones(mesh.dimension), normal, has_beds).axes
     extents = np.ptp(mesh.points @ basis, axis=0)
     extents[-1] = 2 * mesh.volumes.sum() / (areas @ np.abs(normals @ basis[:, -1]))
-    largest = levels.size(0) if mesher.is_sized or (levels.curved and not is_walled) else None
+    largest = levels.size(0) if mesher.is_sized else None
     sizes = cell_sizes(np.linalg.solve(lengths, unit), extents, largest)
     flat: MeshLevels
     if is_walled:

@@ -184,7 +184,7 @@ class Mesher:
             mesh.points,
             replace(mesh, points=mesh.points[:, frame.axes], placement=frame),
         )
-        validate(mesh)
+        validate(mesh, is_split=splits > 0)
         for gap in mesh.outline[~among(mesh.outline, faces)][:1]:
             raise InputError(f"Gmsh left a gap at {mesh.where(mesh.points[gap].mean(axis=0))}")
         # The cells' order, by which stores know a mesh, comes from all three coordinates.

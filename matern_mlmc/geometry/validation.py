@@ -14,7 +14,8 @@ from matern_mlmc.support.arrays import Floats, Ints
 _PAIRS = 1 << 14  # cells whose neighbourhoods are searched at once
 
 
-def validate(mesh: Mesh) -> None:
+def validate(mesh: Mesh, *, is_split: bool = False) -> None:
+    """A mesh that `is_split` from a valid one can only have cells that are flat or folded."""
     extent = np.ptp(mesh.points, axis=0).max()
     if not 1e-30 < extent < 1e30:
         raise InputError(f"it is {extent:.2g} across; choose a unit nearer to its size")
@@ -26,8 +27,9 @@ def validate(mesh: Mesh) -> None:
             f"it has a cell of no volume at {place}. Are two points near there the same?"
         )
     _require_no_folds(mesh)
-    _require_no_overlap(mesh)
-    _require_joined(mesh)
+    if not is_split:
+        _require_no_overlap(mesh)
+        _require_joined(mesh)
 
 
 def _require_no_folds(mesh: Mesh) -> None:

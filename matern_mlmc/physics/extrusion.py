@@ -19,7 +19,8 @@ def extrude(
 
     Args:
         plan: any domain in x and y.
-        top: the height of the top: a number, an expression in x and y, or a function.
+        top: the height of the top: a number, an expression in x and y, or a function of an array
+            (2, points).
         layers: a dict by name of the height of each layer's bottom, from the highest layer down. A
             layer pinches out where its bottom equals the surface above it.
 
@@ -38,7 +39,9 @@ def extrude(
     if not (
         isinstance(layers, Mapping) and layers and all(isinstance(x, str) and x for x in layers)
     ):
-        raise InputError(f"layers must give at least one layer's name and bottom, not {layers!r}")
+        raise InputError(
+            f"layers must be a dict of at least one layer's bottom by its name, not {layers!r}"
+        )
     surfaces = [Datum("top", top), *(Datum(f"the bottom of {k!r}", x) for k, x in layers.items())]
     layered = LayeredLevels(levels, [*layers], surfaces)
     layered.warnings += tuple(doubt for surface in surfaces for doubt in surface.doubts())

@@ -1,9 +1,11 @@
 """Data that may vary in space: a number, an expression or function, or one by region."""
 
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from types import FunctionType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +42,14 @@ class Datum:
         elif not callable(self.value):
             checked = number(self.name, self.value, least=self.least, most=self.most)
             object.__setattr__(self, "value", checked)
+        elif isinstance(self.value, FunctionType):
+            try:
+                inspect.signature(self.value, follow_wrapped=False).bind(None)
+            except TypeError:
+                raise InputError(
+                    f"the function for {self.name} must take one array of all the coordinates, as "
+                    "in: lambda x: 1 + x[0] * x[1]"
+                ) from None
 
     @property
     def constant(self) -> float | None:
