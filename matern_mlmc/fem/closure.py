@@ -10,7 +10,7 @@ from matern_mlmc.fields.matern import principal_axes
 from matern_mlmc.fields.subgrid import Resolved, conductivities
 from matern_mlmc.fields.waves import Waves, waves_in
 from matern_mlmc.geometry.mesh import Mesh
-from matern_mlmc.geometry.polyhedron import normals_of
+from matern_mlmc.geometry.polyhedron import facing, mean_chords
 from matern_mlmc.support.arrays import Floats, Ints
 
 _WAVES, _FEWEST_WAVES = 8192, 256  # for a group of cells
@@ -65,6 +65,5 @@ def _chords(mesh: Mesh) -> Floats:
     """Return the domain's principal directions as rows, each as long as the domain is there."""
     if mesh.dimension == 1:
         return np.empty((0, 1))
-    areas, normals = mesh.facet_areas(mesh.outline), normals_of(mesh.points, mesh.outline)
-    ways = np.linalg.eigh(normals.T * areas @ normals)[1]
-    return (ways * 2 * mesh.volumes.sum() / (areas @ np.abs(normals @ ways))).T
+    ways = facing(mesh)[1]
+    return (ways * mean_chords(mesh, ways)).T

@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from matern_mlmc.errors import InputError
-from matern_mlmc.geometry.flat import FlatLevels, Layout, is_rectilinear
+from matern_mlmc.geometry.flat import FlatLevels
 from matern_mlmc.geometry.generated import Mesher
 from matern_mlmc.geometry.layers import LayeredLevels
+from matern_mlmc.geometry.layout import STEEP, Layout, basis_around, cell_sizes, column_basis
 from matern_mlmc.geometry.levels import MeshLevels, RefinedLevels
 from matern_mlmc.geometry.mesh import Mesh
-from matern_mlmc.geometry.polyhedron import PARALLEL, Polyhedron, normals_of
+from matern_mlmc.geometry.polyhedron import PARALLEL, Polyhedron, facing, mean_chords, normals_of
 from matern_mlmc.geometry.walled import WalledLevels, wall_direction
 from matern_mlmc.support.arrays import Floats
 
@@ -24,8 +25,6 @@ from matern_mlmc.support.arrays import Floats
 BEDDED, _STRONGLY_BEDDED = 2.0, 10.0
 _GRADED = 4.0  # a mesh is graded if its cells' sizes differ by this factor
 _THIN = 0.8  # a domain is thin if this share of its outline faces one way or the opposite
-_STEEP = 0.7  # the cosine of the largest angle between the columns and the beds' normal
-_FEWEST_BOXES, _MOST_BOXES = {2: 12, 3: 48}, 20_000  # on level 0, each of 2 or 6 cells
 
 
 def fit(levels: MeshLevels, lengths: Floats | None, *, lattice: bool = True) -> MeshLevels:
@@ -33,9 +32,8 @@ def fit(levels: MeshLevels, lengths: Floats | None, *, lattice: bool = True) -> 
 
     Args:
         lengths: the field's, or None for a uniform medium.
-        lattice: whether a domain made of boxes gets columns even if its cells need not be flat.
-            They
-            are more accurate than Gmsh's cells, but their levels are not nested.
+        lattice: whether a domain made of boxes gets columns even if they need not be flat. They are
+            more accurate than Gmsh's cells, but their levels are not nested.
     """
     if isinstance(levels, LayeredLevels):
         return _fit_layers(levels, lengths)
@@ -63,14 +61,12 @@ def _flat(levels: MeshLevels, mesher: Mesher, lengths: Floats, lattice: bool) ->
     """Return levels of flat cells, or None if neither the field nor the domain calls for them."""
     mesh, norms = levels[0], np.linalg.norm(lengths, axis=0)
     ratio = norms.max() / norms.min()
-    areas, normals = mesh.facet_areas(mesh.outline), normals_of(mesh.points, mesh.outline)
-    shares, ways = np.linalg.eigh(normals.T * areas @ normals / areas.sum())
+    shares, ways = facing(mesh)
     has_beds = bool(ratio > BEDDED)
     is_thin = shares[-1] >= _THIN
     is_walled = levels.curved and mesh.dimension == 3  # its plan keeps the geometry's refinements
-    lattice &= bool(
-        norms.max() <= np.ptp(mesh.points, axis=0).max() / 4
-    )  # a longer field takes the SPDE
+    # A longer field is cheaper by the SPDE, which wants nested levels.
+    lattice &= bool(norms.max() <= np.ptp(mesh.points, axis=0).max() / 4)
     if not (is_thin or has_beds or (lattice and not levels.curved)):
         return None
     if not (is_thin or ratio >= _STRONGLY_BEDDED or is_walled) and is_graded(mesh):
@@ -81,19 +77,18 @@ def _flat(levels: MeshLevels, mesher: Mesher, lengths: Floats, lattice: bool) ->
         normal = short[:, np.abs(normal @ short).argmax()]
     if is_walled:
         up = wall_direction(mesher.faces(levels.size(0), 0))
-        if up is None or abs(up @ normal) < _STEEP:
+        if up is None or abs(up @ normal) < STEEP:
             return None
-        basis = np.roll(np.linalg.svd((up := _snapped(up))[None])[2].T, -1, axis=1)
-        basis[:, 2] = up
+        basis = basis_around(up)
     else:
-        basis = _basis(shape := Polyhedron(mesh), normal, lengths[:, norms.argmax()])
+        basis = column_basis(shape := Polyhedron(mesh), normal, lengths[:, norms.argmax()])
         if not (is_thin or has_beds or _is_boxlike(shape, basis)):
             return None
     normal = normal * np.sign(normal @ basis[:, -1])
 
     unit = Layout(basis, np.ones(mesh.dimension), normal, has_beds).axes
     extents = np.ptp(mesh.points @ basis, axis=0)
-    extents[-1] = 2 * mesh.volumes.sum() / (areas @ np.abs(normals @ basis[:, -1]))
+    extents[-1] = mean_chords(mesh, basis)[-1]
     largest = levels.size(0) if mesher.is_sized else None
     sizes = cell_sizes(np.linalg.solve(lengths, unit), extents, largest)
     flat: MeshLevels
@@ -111,67 +106,13 @@ def _is_boxlike(shape: Polyhedron, basis: Floats) -> bool:
     return bool((np.abs(normals @ basis).max(axis=1) > 1 - PARALLEL**2 * 100).all())
 
 
-def _basis(shape: Polyhedron, normal: Floats, longest: Floats) -> Floats:
-    """Return the plan's axes and the columns' direction, which follows the walls if they agree."""
-    points, faces = shape.mesh.points, shape.faces
-    normals, areas = normals_of(points, faces), shape.mesh.facet_areas(faces)
-    ends = points[faces] if len(normal) == 2 else shape.edges
-    vectors = ends[:, 1] - ends[:, 0]
-    tangents = vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
-    candidates = np.vstack([normal, tangents[np.abs(tangents @ normal) >= _STEEP]])
-    walls = areas * (np.abs(normals @ normal) <= math.sqrt(1 - _STEEP**2))
-    along = (np.abs(candidates @ normals.T) <= PARALLEL) @ walls
-    up = candidates[along.argmax() if along.max() > 0.6 * walls.sum() else 0]
-    up = _snapped(up)
-    if len(up) == 2:
-        return np.column_stack([_snapped(up[::-1] * [1, -1]), up])
-    flattened = vectors - np.outer(vectors @ up, up)
-    for first in (flattened[np.linalg.norm(flattened, axis=1).argmax()], longest):
-        if np.linalg.norm(second := np.cross(up, first)) > 1e-3 * np.linalg.norm(first):
-            second = _snapped(second)
-            basis = np.column_stack([_snapped(np.cross(second, up)), second, up])
-            if is_rectilinear((shape.edges @ basis)[..., :2]):
-                break
-    return basis
-
-
-def _snapped(vector: Floats) -> Floats:
-    """Return a unit vector whose largest entry is positive, with rounding errors set to 0."""
-    vector = np.where(np.abs(vector) > 1e-13 * np.abs(vector).max(), vector, 0.0)
-    return vector / np.linalg.norm(vector) * np.sign(vector[np.abs(vector).argmax()])
-
-
-def cell_sizes(scaled: Floats, extents: Floats, largest: float | None) -> Floats:
-    """Return the sizes of level 0's cells along some axes, over which the domain has `extents`.
-
-    The columns of `scaled` are a unit step along each axis, in the field's lengths. Unless the
-    `largest` size is given, the cells are a power of two times those that just resolve the field.
-    """
-    rates = np.linalg.norm(scaled, axis=0)
-    half = extents.max() / 2  # the flow itself needs cells, however long the field is
-    sizes = np.minimum(1 / rates / np.linalg.norm(scaled / rates, 2), half)
-    if largest:
-        sizes *= largest / sizes.max()
-    else:
-        power = math.floor(math.log2(half / sizes.max()))
-        while np.maximum(extents / sizes / 2.0 ** (power - 1), 1).prod() <= _MOST_BOXES:
-            counts = extents / sizes / 2.0**power
-            # A thin axis would have cells to spare on every level, so a run then begins finer.
-            is_wasteful = power > 1 and counts.min() < 0.5
-            if np.maximum(counts, 1).prod() >= _FEWEST_BOXES[len(extents)] and not is_wasteful:
-                break
-            power -= 1
-        sizes *= 2.0**power
-    return extents / np.ceil(extents / sizes - 1e-6).clip(1)
-
-
 def _fit_layers(levels: LayeredLevels, lengths: Floats | None) -> LayeredLevels:
     """Fit the plan to the field's horizontal section, and the layers' cells to its depth."""
     if lengths is None:
         return levels.over(fit(levels.plan, None), None, None)
     inverse, norms = np.linalg.inv(lengths), np.linalg.norm(lengths, axis=0)
     normal = lengths[:, norms.argmin()] / norms.min()
-    has_beds = bool(norms.max() > BEDDED * norms.min() and abs(normal[2]) >= _STEEP)
+    has_beds = bool(norms.max() > BEDDED * norms.min() and abs(normal[2]) >= STEEP)
     normal = normal * np.sign(normal[2]) if has_beds else np.eye(3)[2]
     steps = inverse @ Layout(np.eye(3), np.ones(3), normal, has_beds).axes
     _, rates, ways = np.linalg.svd(steps[:, :2])

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,38 +10,14 @@ from matern_mlmc.errors import InputError
 from matern_mlmc.geometry import gmsh_process
 from matern_mlmc.geometry.columns import Blocks, Columns, Spacing, on_lines, refined_plan
 from matern_mlmc.geometry.fingerprint import gmsh_version
+from matern_mlmc.geometry.layout import Layout, is_rectilinear
 from matern_mlmc.geometry.levels import DerivedLevels, MeshLevels
 from matern_mlmc.geometry.mesh import DomainMesh, Mesh
-from matern_mlmc.geometry.polyhedron import PARALLEL, Polyhedron
+from matern_mlmc.geometry.polyhedron import Polyhedron
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats, Ints
 
 _MOST_STRETCH = 2.5  # of Gmsh's triangles in the plan, since more gives them angles near 180°
-
-
-@dataclass(frozen=True)
-class Layout:
-    """The directions and the sizes of level 0's cells.
-
-    Attributes:
-        basis: orthonormal columns, which are the plan's axes and then the columns' direction.
-        sizes: the most that a cell may measure along each of those.
-        normal: the unit normal of the beds, or of a thin domain.
-        has_beds: whether cells follow the beds, and not the domain's floor and ceiling.
-    """
-
-    basis: Floats
-    sizes: Floats
-    normal: Floats
-    has_beds: bool
-
-    @property
-    def axes(self) -> Floats:
-        """The edges of a cell, as columns. Those over the plan's axes lie in a bed."""
-        up, across = self.basis[:, -1:], self.normal @ self.basis
-        edges = self.basis.copy()
-        edges[:, :-1] -= up * across[:-1] / across[-1]
-        return edges * self.sizes
 
 
 class FlatLevels(DerivedLevels):
@@ -112,12 +88,6 @@ def _measures(mesh: DomainMesh) -> list[float]:
     """Return the volume and the boundaries' areas. Cells that do not match add to the outline's."""
     parts = [mesh.outline, *(group.members for group in mesh.boundaries)]
     return [mesh.volumes.sum(), *(mesh.facet_areas(each).sum() for each in parts)]
-
-
-def is_rectilinear(edges: Floats) -> bool:
-    """Return whether each of these edges in a plan lies along one of its axes."""
-    vectors = np.abs(edges[:, 1] - edges[:, 0])
-    return edges.shape[-1] == 1 or bool((vectors.min(axis=1) <= PARALLEL * vectors.max()).all())
 
 
 def _plan(edges: Floats, sizes: Floats, close: float) -> Mesh:

@@ -27,6 +27,18 @@ def normals_of(points: Floats, facets: Ints) -> Floats:
     return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
 
 
+def facing(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Return the ascending shares of the outline that face some orthogonal ways, and the ways."""
+    areas, normals = mesh.facet_areas(mesh.outline), normals_of(mesh.points, mesh.outline)
+    return np.linalg.eigh(normals.T * areas @ normals / areas.sum())
+
+
+def mean_chords(mesh: Mesh, ways: Floats) -> Floats:
+    """Return the domain's mean thickness along each column of `ways`."""
+    areas, normals = mesh.facet_areas(mesh.outline), normals_of(mesh.points, mesh.outline)
+    return 2 * mesh.volumes.sum() / (areas @ np.abs(normals @ ways))
+
+
 class Polyhedron:
     """The faces and edges of a domain in 2D or 3D.
 

@@ -14,8 +14,8 @@ import numpy as np
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.columns import Blocks, Columns, Spacing
 from matern_mlmc.geometry.faces import ALIGNED, Faces, is_plane
-from matern_mlmc.geometry.flat import Layout
 from matern_mlmc.geometry.generated import Mesher
+from matern_mlmc.geometry.layout import Layout
 from matern_mlmc.geometry.levels import DerivedLevels, MeshLevels
 from matern_mlmc.geometry.mesh import DomainMesh, Group, Mesh, label_facets, with_sides
 from matern_mlmc.support.arrays import Floats, Ints

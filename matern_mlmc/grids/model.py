@@ -22,9 +22,10 @@ from matern_mlmc.fields.kl.expansion import KarhunenLoeve, named_sampler
 from matern_mlmc.fields.kl.on_grids import ExpandedSampler
 from matern_mlmc.fields.matern import Matern, marginals, resolving_axes
 from matern_mlmc.fields.on_grids import Cells, GridSampler
-from matern_mlmc.geometry.fitting import BEDDED, cell_sizes
+from matern_mlmc.geometry.fitting import BEDDED
 from matern_mlmc.geometry.generated import Corners, require_coarse
 from matern_mlmc.geometry.hierarchy import check_box
+from matern_mlmc.geometry.layout import cell_sizes
 from matern_mlmc.grids.box import Box
 from matern_mlmc.grids.equations import GridEquations
 from matern_mlmc.grids.solving import GridSolver

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from matern_mlmc.errors import SampleError, number
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.sampling.model import Index, Model, directions_of, hints_of
-from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme
+from matern_mlmc.sampling.schemes import LARGEST_BLOCK, Independent, Scheme, Shifted
 from matern_mlmc.support.text import index_text
 
 _DIGITS = 6  # the decimals that are kept of a fractional level
@@ -89,8 +89,8 @@ class Block:
             f"{'a sample' if sample is None else f'sample {sample}'} of block {self.number} failed "
             f"on {self.term}: {cause}. To replay it: matern-mlmc replay FILE --levels "
             f"{words} {flags}, or replay(model, {levels}, {keywords})"
-            + ", each with the run's method and its options"
-            * (self.scheme != Independent()),
+            + ", each with the run's method and its options" * (self.scheme != Independent())
+            + '. For "auto", give "mlqmc" as the method' * isinstance(self.scheme, Shifted),
             sample,
         )
 

@@ -50,8 +50,7 @@ class SpectralSampler(MeshSampler):
             raise InputError('for a separable field, use sampler = "kl" or "circulant"')
         self._lengths = decay_lengths(field, meshes.dimension)
         self._turn = principal_axes(field, meshes.dimension) / self._lengths
-        # Where cells are much shorter than the field needs, as across a thin sheet, the grid's are
-        # not.
+        # Cells across a thin sheet are much shorter than the field needs, and the grid's are not.
         scaled = self._cell(0) / self._lengths
         self._strides = np.floor(scaled.max() / scaled + 1e-6)
         points, bulge = meshes.known_points @ self._turn, meshes.curved * self._cell(0)
