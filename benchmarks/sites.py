@@ -1,6 +1,6 @@
 """Problems of the size and shape that sites have: rough, thin, layered, and many lengths across.
 
-    python benchmarks/sites.py [times] [practice] [area] [--sites cube ...] [--seed 0]
+    python benchmarks/sites.py [times] [practice] [area] [setup] [--sites cube ...] [--seed 0]
 
 times      The whole command on one core, from a cache that has only compiled forms and kernels.
            Each site is given as a box, as a Gmsh script, and as that script turned in space.
@@ -8,6 +8,8 @@ practice   Plain Monte Carlo with GSTools' fields, finite volumes and PyAMG, on 
            whose bias fits with either harmonic or geometric means. Its time is projected from
            single samples. It needs `gstools`.
 area       The cost of a sample, as the area grows tenfold.
+setup      The set-up of a large level and the one before, by default and as in the white-noise
+paper.
 """
 
 import argparse
@@ -242,9 +244,45 @@ def area(sites, seed):
     print(table(["site", "cells", "on ten times the area", "ms", "ms then", "ratio"], rows))
 
 
+def setup(sites, seed):
+    aquifer, rows = Path(__file__).parent.parent / "meshes" / "aquifer.geo", []
+    for name, domain, arguments, level, length in [
+        (
+            "square",
+            mm.MeshHierarchy.from_box,
+            (
+                [0, 0],
+                [1, 1],
+            ),
+            5,
+            0.2,
+        ),
+        ("cube", mm.MeshHierarchy.from_box, ([0, 0, 0], [1, 1, 1]), 2, 0.2),
+        ("aquifer", mm.MeshHierarchy.from_geometry, (aquifer,), 5, 400),
+    ]:
+        size = {"square": 1 / 8, "cube": 1 / 7}.get(name)
+        for nested, options in [(False, {"sampler": "spde", "closure": False}), (None, {})]:
+            for entry in Path(os.environ["MATERN_MLMC_CACHE"]).glob("*.npz"):
+                entry.unlink()
+            meshes, field = (
+                domain(*arguments, coarsest_size=size, nested=nested),
+                mm.Matern(length=length),
+            )
+            model = mm.Diffusion(
+                meshes, field, dirichlet=0, source=1, quantities={"q": mm.Mean()}, **options
+            )
+            started = time.perf_counter()
+            model.hints.prepare([(level,), (level - 1,)])
+            seconds, cells = time.perf_counter() - started, model.hints.cells((level,))
+            rows.append(
+                [name, "the paper's" if options else "default", f"{cells:,}", f"{seconds:.1f}"]
+            )
+    print(table(["domain", "method", "cells", "seconds"], rows))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("parts", nargs="*", default=["times", "practice", "area"])
+    parser.add_argument("parts", nargs="*", default=["times", "practice", "area", "setup"])
     parser.add_argument("--sites", nargs="+", default=[*SITES], choices=SITES)
     parser.add_argument("--seed", type=int, default=0)
     given = parser.parse_args()
@@ -254,4 +292,6 @@ if __name__ == "__main__":
             command(SITES[each], "box", 0)
         for part in given.parts:
             chosen = {name: SITES[name] for name in given.sites}
-            {"times": times, "practice": practice, "area": area}[part](chosen, given.seed)
+            {"times": times, "practice": practice, "area": area, "setup": setup}[part](
+                chosen, given.seed
+            )
