@@ -138,7 +138,7 @@ class MeshEquations:
             "fingerprint": self._fingerprint,
             "quantity_names": [*self.levels[0].quantities],
             "max_level": resolutions.max_level,
-            "order": self._costs.order(closure=self._statement.closure),
+            "order": self._costs.order(),
             "attainable": float if all(x.any_size for x in self.field.samplers) else math.ceil,
             "coarsest_size": None if resolutions.by_degree else resolutions.meshes.size(0),
             "setup_samples": self._costs.setup_samples() if is_batched else 60,

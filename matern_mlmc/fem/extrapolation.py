@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from matern_mlmc.fields.field import Field
-from matern_mlmc.fields.matern import highest_order, resolving_axes
+from matern_mlmc.fields.matern import resolving_axes
 from matern_mlmc.fields.resolution import Resolutions
 
 # By dimension, for linear elements; rounded up from benchmarks/large_meshes.py.
@@ -56,17 +56,16 @@ class Extrapolation:
         cells = max(self._cells(level, 3, self._burden(level)[1]) for level in levels)
         return _BYTES_AT_REST + _BYTES_A_CELL[self._dimension] * cells
 
-    def order(self, *, closure: bool) -> float | None:
+    def order(self) -> float | None:
         """Return the highest rate α at which the bias can fall, as 2^(−α level).
 
-        Elements of degree p allow h^2p, and straight cells on a curved boundary allow h².
+        A field of smoothness ν allows h^(ν + 1), elements of degree p allow h^2p, and straight
+        cells on a curved boundary allow h².
         """
         if self._resolutions.by_degree:
             return None
         order = 2.0 if self._meshes.curved else 2.0 * self._resolutions.degree(0)
-        order = min(
-            [order, *(highest_order(field, closure=closure) for field in self._covariances)]
-        )
+        order = min([order, *(field.smoothness + 1 for field in self._covariances)])
         if last := self._meshes.max_level:  # the user's meshes need not halve their size
             growth = self._meshes.expected_cells(last) / self._meshes.expected_cells(last - 1)
             order *= math.log2(growth) / self._dimension

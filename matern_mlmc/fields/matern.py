@@ -101,15 +101,6 @@ def practical_range(field: Matern) -> float:
     return math.sqrt(8 * max(field.smoothness, 0.5))
 
 
-def highest_order(field: Matern, *, closure: bool) -> float:
-    """Return the highest rate at which a field lets the bias fall with the cells' size h.
-
-    That is h^(ν + 1). What a subgrid closure leaves is in proportion to the variance that a level
-    lacks, which falls as h^2ν.
-    """
-    return min(field.smoothness + 1, 2 * field.smoothness if closure else math.inf)
-
-
 def fading_distance(smoothness: float) -> float:
     """Return the least κr, in steps of 1/4, at which the correlation has fallen to `REFLECTION`."""
     distances = np.arange(1, 400) / 4

@@ -12,7 +12,7 @@ from matern_mlmc.batched.lanes import from_batch
 from matern_mlmc.errors import InputError, integer
 from matern_mlmc.fields.field import MaternField
 from matern_mlmc.fields.marginals import Sites
-from matern_mlmc.fields.matern import highest_order, marginals, practical_range, principal_axes
+from matern_mlmc.fields.matern import marginals, practical_range, principal_axes
 from matern_mlmc.fields.on_grids import Cells, GridSampler, vertex_count, vertices
 from matern_mlmc.geometry.frame import Frame
 from matern_mlmc.geometry.mesh import Mesh
@@ -126,9 +126,7 @@ class GridEquations:
         is_rough = self._varies and self.field.decay is None  # a truncated expansion is smooth
         return {
             "quantity_names": list(self._flow.quantities),
-            "order": min(highest_order(self._sampler.field, closure=self._closure), 2.0)
-            if is_rough
-            else 2.0,
+            "order": min(self._sampler.field.smoothness + 1, 2.0) if is_rough else 2.0,
             "setup_samples": 100,
             "block_work": 1e8,
             "memory": self._memory,
