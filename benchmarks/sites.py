@@ -5,7 +5,7 @@
 times      The whole command on one core, from a cache that has only compiled forms and kernels.
            Each site is given as a box, as a Gmsh script, and as that script turned in space.
 practice   Plain Monte Carlo with GSTools' fields, finite volumes and PyAMG, on the coarsest grid
-           whose bias fits with either harmonic or geometric means. Its time is projected from
+           whose bias fits with harmonic means, and with geometric ones. Its time is projected from
            single samples. It needs `gstools`.
 area       The cost of a sample, as the area grows tenfold.
 setup      The set-up of a large level and the one before, by default and as in the white-noise
@@ -197,27 +197,31 @@ def practice_sample(site, cells, seed):
 def practice(sites, seed):
     rows = []
     for name, site in [*sites.items()][:4]:
-        grids = (round(8 * 2 ** (step / 4)) for step in range(40))
-        cells = next(
-            n
-            for n in grids
-            if any(abs(practice_bias(site, n, x)) < site.tolerance / 2**0.5 for x in (0, 1))
-        )
-        spread = mm.Std("outflow")
         with tempfile.TemporaryDirectory() as folder:
-            ours = mm.Problem.load(problem_file(site, "box", folder)).run(statistics={"s": spread})
+            problem = mm.Problem.load(problem_file(site, "box", folder))
+        ours = problem.run(statistics={"s": mm.Std("outflow")})
         samples = math.ceil(2 * (ours["s"].mean / ours["outflow"].mean / site.tolerance) ** 2)
-        # A larger grid is taken to cost no more a cell than this one.
-        timed, seconds = min(cells, {2: 400, 3: 48}[len(site.extents)]), []
-        for sample in range(3):
-            started = time.perf_counter()
-            practice_sample(site, timed, sample)
-            seconds.append(time.perf_counter() - started)
-        projected = samples * min(seconds) * (cells / timed) ** len(site.extents)
         own = command(site, "box", seed)[0]
-        rows.append([name, f"{cells}", f"{samples}", f"{projected:.0f}", f"{own:.1f}"])
-        rows[-1].append(f"{projected / own:.0f}")
-    print(table(["site", "cells across", "samples", "their seconds", "ours", "ratio"], rows))
+        for mean in ("harmonic", "geometric"):
+            grids = (round(8 * 2 ** (step / 4)) for step in range(40))
+            biases = ((n, abs(practice_bias(site, n, mean == "harmonic"))) for n in grids)
+            cells = next(n for n, bias in biases if bias < site.tolerance / 2**0.5)
+            projected = samples * practice_seconds(site, cells)
+            figures = (f"{x:,.0f}" for x in (cells, samples, projected))
+            rows.append([name, mean, *figures, f"{own:.1f}", f"{projected / own:,.0f}"])
+    print(
+        table(["site", "mean", "cells across", "samples", "their seconds", "ours", "ratio"], rows)
+    )
+
+
+def practice_seconds(site, cells):
+    """Return a sample's time. A large grid is taken to cost no more a cell than a small one."""
+    timed, seconds = min(cells, {2: 300, 3: 40}[len(site.extents)]), []
+    for sample in range(2):
+        started = time.perf_counter()
+        practice_sample(site, timed, sample)
+        seconds.append(time.perf_counter() - started)
+    return min(seconds) * (cells / timed) ** len(site.extents)
 
 
 def sample_seconds(site, area):

@@ -117,7 +117,7 @@ def main(problem, rmse, cache):
     os.environ["MATERN_MLMC_CACHE"] = cache
     in_a_process(compile_all, problem)
     times, rows = {}, []
-    for method in ("paper", "mlmc", "mlqmc", "auto"):
+    for method in ("paper", "mlmc", "mlqmc"):
         for entry in Path(cache).glob("*.npz"):
             entry.unlink()
         cold, sampled = in_a_process(run, problem, method, rmse)
