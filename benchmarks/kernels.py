@@ -85,7 +85,7 @@ def cases():
     yield "Coupled white noise", factors._apply, lambda: noise.apply(z), flops, "flop"
 
     matrix = laplacian(2, 7)
-    solver = multigrid.GridMultigrid(matrix)
+    solver = multigrid.AlgebraicMultigrid(matrix)
     operators, own, lower = (
         solver.operators(pack(matrix)),
         solver._vectors[0],

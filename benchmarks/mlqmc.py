@@ -19,6 +19,8 @@ sys.path.append(str(DEMOS))
 import quasi_monte_carlo  # noqa: E402
 import white_noise  # noqa: E402
 
+PLAIN = {"control_variate": False, "extrapolate": False}  # so that only the draws differ
+
 
 def total(result, of):
     return sum(of(level) for level in result.levels + result.pilot_levels)
@@ -28,8 +30,7 @@ def beside_mlmc(name, model, seeds, **tolerance):
     mm.check(model, max_level=2, samples=8)  # loads the kernels
 
     def seconds(method, **options):
-        options |= {"control_variate": False, "extrapolate": False}  # to compare the draws alone
-        runs = [method(model, seed=seed, **tolerance, **options) for seed in range(seeds)]
+        runs = [method(model, seed=seed, **tolerance, **options, **PLAIN) for seed in range(seeds)]
         assert all(run.converged for run in runs)
         return np.mean([total(run, lambda level: level.seconds) for run in runs])
 
@@ -74,7 +75,7 @@ def beside_qmcpy(problem, rmse, seeds):
     model = quasi_monte_carlo.model(problem, "smooth")
     ours, theirs = [], []
     for seed in range(seeds):
-        result = mm.mlqmc(model, rmse=rmse, seed=seed, points="lattice")
+        result = mm.mlqmc(model, rmse=rmse, seed=seed, points="lattice", **PLAIN)
         ours.append((total(result, lambda level: level.samples * level.work), result["q"].mean))
         lattice = qmcpy.Lattice(result.details["terms"], replications=16, seed=seed)
         _, data = qmcpy.CubMLQMC(Integrand(lattice, model), rmse_tol=rmse, n_init=2).integrate()
