@@ -29,7 +29,7 @@ def statistics(tolerance):
     every = [mm.Variance("yield"), mm.Std("yield"), mm.Probability("yield", below=300)]
     every += [mm.Quantile("yield", 0.1), mm.Distribution("yield")]
     for asked in [{}, {str(i): each for i, each in enumerate(every)}] * 4:
-        result = mm.mlmc(model, relative_rmse=tolerance, statistics=asked)
+        result = mm.mlmc(model, relative_rmse=tolerance, statistics=asked, control_variate=False)
         sampling = sum(level.seconds for level in result.levels + result.pilot_levels)
         overheads.append(result.seconds / sampling)
     plain, more = np.median(np.reshape(overheads, (-1, 2))[1:], axis=0)
