@@ -70,11 +70,8 @@ class MeshSampler(Sampler):
     @property
     def knows_its_waves(self) -> bool:
         """Whether the sampler has `carried`, which holds for linear elements."""
-        resolutions = self.resolutions
-        is_linear = resolutions.degree(0) == 1 and not resolutions.by_degree
-        return (
-            is_linear and not self.field.separable and type(self).carried is not MeshSampler.carried
-        )
+        has_carried = type(self).carried is not MeshSampler.carried
+        return has_carried and self.resolutions.is_linear and not self.field.separable
 
     def carried(self, level: Any, waves: Waves, /) -> Floats:
         """Return each wave's variance at a level's nodes, over that in the Matérn field."""

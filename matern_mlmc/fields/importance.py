@@ -4,7 +4,9 @@ They are the leading singular vectors of the term's gradients at a few random fi
 difference depends on other directions than its value does, and than the field's own modes.
 """
 
+import functools
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -55,7 +57,13 @@ def in_inputs(
     return coupling.transposed(signed)
 
 
-def of_mean_conductivity(
+def with_stand_in(coupling: Coupling, spaces: Sequence[Space]) -> Coupling:
+    """Return a coupling of these spaces whose `stand_in` is the mean conductivity's gradient."""
+    gradients = functools.partial(_of_mean_conductivity, spaces)
+    return replace(coupling, stand_in=lambda normals: in_inputs(coupling, gradients, normals))
+
+
+def _of_mean_conductivity(
     spaces: Sequence[Space], fields: list[Floats], quantity: int
 ) -> list[Floats]:
     """Return the gradients of ∫ exp(Z), which stands in for quantities that have none."""

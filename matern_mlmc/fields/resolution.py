@@ -26,6 +26,7 @@ class Resolutions:
         if spare < 0:
             raise InputError(f"in {meshes.dimension}D the degree may be {degree + spare} at most")
         self.max_level = spare if self.by_degree else meshes.max_level
+        self.is_linear = self._degree == 1 and not self.by_degree  # on every level
         self.directions = 1 if self.by_degree else self.meshes.directions
         self._spaces: dict[float, Space] = {}
 

@@ -168,7 +168,7 @@ class MeshLevels(Signed):
 
 
 class DerivedLevels(MeshLevels):
-    """Levels that a subclass makes, without Gmsh, of the domain that other levels mesh.
+    """Levels that a subclass makes of the domain that other levels mesh.
 
     Args:
         coarsest: level 0.

@@ -140,9 +140,8 @@ def _build(
     fitted = coarsest
     if options.get("coarsest_size") is None and marginals(covariance).is_random:
         fitted = _along_beds(box.extents, covariance) or coarsest
-    if (
-        closure or fitted != coarsest
-    ):  # which the description leaves out, for the sake of old stores
+    # The description leaves these two out, so that an earlier release's store is not refused.
+    if closure or fitted != coarsest:
         facts["fingerprint"] = lambda index: cache.digest(closure, fitted)
     equations = GridEquations(box, fitted, flow, sampler, solver, warn, facts, closure=closure)
     # Its smallest grids, and its expansions, take eigenvectors, which release 0.1.0 left unsettled.

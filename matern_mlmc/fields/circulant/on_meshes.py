@@ -32,7 +32,7 @@ class CirculantSampler(MeshSampler):
                 "circulant embedding needs a domain that is a box along the axes; "
                 'use sampler = "spde" or "kl"'
             )
-        if resolutions.by_degree or resolutions.degree(0) > 1:
+        if not resolutions.is_linear:
             raise InputError("circulant embedding is interpolated linearly, so it needs degree 1")
         if resolutions.directions > 1:
             raise InputError('on layers, use sampler = "spectral" in place of "circulant"')

@@ -95,9 +95,8 @@ class SpdeSampler(MeshSampler):
         return np.exp(power * np.log((1 + exact) / (1 + discrete)) * is_first) * is_first / mass
 
     def couple(self, levels: Sequence[int]) -> Coupling:
-        coupling, spaces = self._from_noise(levels), [*map(self.resolutions.space, levels)]
-        gradients = partial(importance.of_mean_conductivity, spaces)
-        return replace(coupling, stand_in=lambda z: importance.in_inputs(coupling, gradients, z))
+        spaces = [*map(self.resolutions.space, levels)]
+        return importance.with_stand_in(self._from_noise(levels), spaces)
 
     def _from_noise(self, levels: Sequence[int]) -> Coupling:
         ends = np.cumsum([self.resolutions.space(level).size for level in levels])

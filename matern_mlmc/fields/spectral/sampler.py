@@ -8,7 +8,6 @@ supermesh and no factorisation has to be set up.
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -33,9 +32,7 @@ from matern_mlmc.fields.waves import Waves
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats, Ints
 
-_WAVES_A_CELL = (
-    8  # that cost about as much as one of a coarse mesh's cells does, in work and memory
-)
+_WAVES_A_CELL = 8  # that cost about as much as a coarse mesh's cell, in work and in memory
 
 
 class SpectralSampler(MeshSampler):
@@ -44,7 +41,7 @@ class SpectralSampler(MeshSampler):
     def __init__(self, resolutions: Resolutions, field: Matern) -> None:
         super().__init__(resolutions, field)
         meshes = resolutions.meshes
-        if resolutions.by_degree or resolutions.degree(0) > 1:
+        if not resolutions.is_linear:
             raise InputError("the spectral sampler is interpolated linearly, so it needs degree 1")
         if field.separable and meshes.dimension > 1:
             raise InputError('for a separable field, use sampler = "kl" or "circulant"')
@@ -107,9 +104,7 @@ class SpectralSampler(MeshSampler):
         coupling = Coupling(
             int(shape.prod()), chunk_for(cells + shape.prod() / 4), fields, transposed
         )
-        spaces = [*map(self.resolutions.space, levels)]
-        gradients = functools.partial(importance.of_mean_conductivity, spaces)
-        return replace(coupling, stand_in=lambda z: importance.in_inputs(coupling, gradients, z))
+        return importance.with_stand_in(coupling, [*map(self.resolutions.space, levels)])
 
     def _places(self, level: Any) -> Floats:
         """Return the mesh's nodes in units of the grid's cells."""
