@@ -117,6 +117,13 @@ def beside_theis(folder):
     yield "largest difference", "", f"{np.abs(ours - theis).max():.5f}"
 
 
+def show(progress):
+    if progress.result:
+        found = (f"{k} {x.mean:.4g} ± {x.rmse:.2g}" for k, x in progress.result.quantities.items())
+        counts = [x.samples for x in progress.result.levels]
+        print(f"{progress.result.seconds:.0f} s", counts, *found, sep=", ", file=sys.stderr)
+
+
 def calibrated_freyberg(folder):
     """One realisation is the truth. It gives twelve heads to 0.3 m, and the baseflow to 5%."""
     places = [[x, y] for x in (875, 2875, 4375) for y in (1125, 3125, 6125, 9125)]
@@ -128,12 +135,13 @@ def calibrated_freyberg(folder):
     rows = np.column_stack([places, truth[3:] + 0.3 * noise[1:]])
     np.savetxt(folder / "heads.csv", rows, "%.2f", ",", header="x,y,head", comments="")
     gauged = truth[0] * (1 + 0.05 * noise[0])
-    observations = f"""relative_rmse = 0.02
+    observations = f"""relative_rmse = {{ baseflow = 0.01, head = 0.01, bore = 0.05 }}
 [observations]
 heads = {{ file = "heads.csv", x = "x", y = "y", head = "head", error = 0.3 }}
 gauge = {{ of = "baseflow", value = {gauged}, error = {0.05 * truth[0]} }}"""
-    result = changed(folder, "freyberg", relative_rmse=observations).run(workers=1)
-    print(result, f"The truth: {truth[:3]}", sep="\n", end="\n\n")
+    print(f"The truth: {truth[:3]}", flush=True)
+    started, problem = time.time(), changed(folder, "freyberg", relative_rmse=observations)
+    print(problem.run(workers=1, progress=show), f"{time.time() - started:.0f} s", sep="\n")
 
 
 COMPARED = {"freyberg": ("MODFLOW 6", beside_modflow), "oude_korendijk": ("Theis", beside_theis)}

@@ -138,6 +138,26 @@ def test_even_crude_moves_keep_the_posterior(line, brute_force, monkeypatch, wai
         assert found == pytest.approx(weights @ np.log(outflows) ** power, abs=0.035)
 
 
+def test_chains_that_a_coarser_level_leads_end_in_their_own_posterior(line, monkeypatch):
+    """Level 1 makes level 2's early moves, under a water table."""
+    monkeypatch.setattr(levels, "_FAITHFUL", 0)
+    monkeypatch.setattr(levels, "_LEADING", 1)
+    data = COLUMN | {"bottom": -1.0}
+    seen = {"bores": mm.ObservedHeads(PLACES, head=HEADS, error=ERROR)}
+    quantities = {"q": mm.Flux("xmax")} | {f"h{i}": mm.Point(x) for i, x in enumerate(PLACES)}
+    plain = mm.Diffusion(line, FIELD, quantities=quantities, **data)
+    values = plain.evaluate([(2,)], mm.RandomDraws(100_000, 5))[:, 0]
+    weights = np.exp(-(((values[:, 1:] - HEADS) / ERROR) ** 2).sum(axis=1) / 2)
+    model = mm.Diffusion(line, FIELD, quantities=quantities, observations=seen, **data)
+    found, own = model.evaluate([(2,)], mm.RandomDraws(3000))[:, 0], engine_of(model)._levels
+    assert (own.is_led((2,)), own.is_delayed((2,))) == (True, False)
+    values[:, 0], found[:, 0] = np.log(values[:, 0]), np.log(found[:, 0])
+    mean = np.average(values, 0, weights)
+    std = np.sqrt(np.average((values - mean) ** 2, 0, weights))
+    assert (found.mean(axis=0) - mean) / std == pytest.approx(np.zeros(4), abs=0.07)
+    assert found.std(axis=0) == pytest.approx(std, rel=0.06)
+
+
 def test_the_most_probable_field_is_a_minimum(line):
     found = engine_of(column(line, error=0.01))._levels
     target, prior = found.target((1,)), found.prior((1,))

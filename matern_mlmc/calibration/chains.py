@@ -40,10 +40,18 @@ class Chains:
         states: those from which they start.
         surrogate: steers the proposals, so that only those which it accepts are solved on this
             level.
+        is_exact: if not, the surrogate alone decides, so the chains follow its law.
     """
 
-    def __init__(self, target: Density, states: Floats, surrogate: Surrogate | None = None) -> None:
-        self._target, self._is_delayed = target, surrogate is not None
+    def __init__(
+        self,
+        target: Density,
+        states: Floats,
+        surrogate: Surrogate | None = None,
+        *,
+        is_exact: bool = True,
+    ) -> None:
+        self._target, self._is_delayed = target, is_exact and surrogate is not None
         self._steer = functools.partial(surrogate or target, recent={})
         self.deviations = target.gaussian.deviations_of(states)
         self._here = self._steer(self.deviations)
@@ -51,8 +59,12 @@ class Chains:
             self.deviations[lost] = target.at_the_mode
             self._here = self._steer(self.deviations)
         self._excess = np.zeros(len(states))
-        if surrogate:
+        if self._is_delayed:
             self._excess = target.values(self.deviations) - self._here.values
+
+    @property
+    def states(self) -> Floats:
+        return self._target.gaussian.states(self.deviations)
 
     def advance(
         self, stride: Stride, velocities: Floats, uniforms: Floats, waiver: float = 0.0

@@ -35,6 +35,8 @@ _WIDEST = 1e6  # the factor on the errors at which the search for a fit ends
 # The sum of a surrogate's squared errors, in units of the observations' own. With more, it would
 # add more to a correction's variance than it takes off its cost.
 _FAITHFUL = 0.005
+_LEADING = 0.65  # the most that a surrogate's step may cost, of a level's own, if it only leads
+_ADJOINT, _VECTORS = 1.3, 10.0  # a step costs so many samples, and so much more for each cell
 _STREAM = (0, 1 << 22, 3)  # the key of the compared draws, which is no term's
 
 
@@ -203,21 +205,44 @@ class PosteriorLevels:
         sites = cKDTree(self.places(coarse) @ unscale).query(self.places(fine) @ unscale)[1]
         return np.append(np.arange(prior.first), prior.first + sites)
 
+    def step_work(self, index: Index, *, by_surrogate: bool = False) -> float:
+        """Return the work of one step of a chain."""
+        solved, field = _below(index) if by_surrogate else index, self._model.field
+        own = self._observed.work([solved]) * (_ADJOINT + len(field.parameters))
+        return float(own + _VECTORS * self.cells(index))
+
+    def cells(self, index: Index) -> float:
+        sampler: Any = self._model.field.samplers[0]
+        return sampler.resolutions.expected_cells(self._model.equations.resolution(index))
+
     def is_delayed(self, index: Index) -> bool:
-        """Return whether the next coarser level is accurate enough to steer a level's chains."""
+        """Return whether the next coarser level is accurate enough to steer all of a chain."""
         return (
             min(index) > self.pilot
             and float(self.coarseness(min(index) - 1).sum()) <= _FAITHFUL
             and bool(self.simulator(self.index(0)).has_adjoint.all())
         )
 
+    def is_led(self, index: Index) -> bool:
+        """Return whether a chain's early moves are solved on that level."""
+        return self.is_delayed(index) or (
+            min(index) > 0
+            and float(self.coarseness(min(index) - 1).mean()) <= 1
+            and self.step_work(index, by_surrogate=True) <= _LEADING * self.step_work(index)
+            and bool(self.simulator(self.index(0)).has_adjoint.all())
+        )
+
     def surrogate(self, index: Index, target: Density) -> Surrogate | None:
-        if not self.is_delayed(index):
+        if not self.is_led(index):
             return None
-        below = tuple(level - 1 for level in index)
+        below = _below(index)
         nearest, size = self._nearest(index, below), self.prior(below).size
         shares = 1 / np.bincount(nearest)[nearest]
         restriction = sp.csr_array(
             (shares, (nearest, np.arange(len(nearest)))), (size, len(nearest))
         )
         return Surrogate(target, self.target(below), restriction)
+
+
+def _below(index: Index) -> Index:
+    return tuple(level - 1 for level in index)

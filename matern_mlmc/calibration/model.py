@@ -22,10 +22,6 @@ from matern_mlmc.sampling.model import Index
 from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.columns import CHAIN_ACCOUNTS
 
-# A chain's step costs so many samples, and the work of so many cells more for each. Its start costs
-# so many steps.
-_ADJOINT, _VECTORS, _START = 1.3, 10.0, 3.0
-_DELAYED = 0.6  # the share of that cost which is left if a coarser level steers
 _LARGER_BLOCKS = 8  # since chains are slow if only a few run at once
 _SETUP_SAMPLES = 4.0  # the samples that cost about as much as a level's most probable field
 
@@ -69,12 +65,8 @@ class CalibratedModel:
 
     def _memory(self, indices: Sequence[Index]) -> float:
         """Each observation takes two rows in every level's Gaussian, and four more in a fit."""
-        cells = max(map(self._cells, indices))
+        cells = max(map(self._levels.cells, indices))
         return 1.6 * self._model.hints.memory(indices) + 56 * len(self._levels.data) * cells
-
-    def _cells(self, index: Index) -> float:
-        sampler: Any = self.field.samplers[0]
-        return sampler.resolutions.expected_cells(self.equations.resolution(index))
 
     def prepare(self, indices: Sequence[Index]) -> None:
         self._model.prepare(indices)
@@ -88,12 +80,7 @@ class CalibratedModel:
         with alone(), np.errstate(all="ignore"):
             if posterior.is_weighted:
                 return work + self._observed.work(indices)
-            for index in self._distinct(indices):
-                steps = _START + posterior.moves(index) * posterior.stride(index).steps
-                steps *= _DELAYED if self._levels.is_delayed(index) else 1.0
-                own = self._observed.work([index]) * (_ADJOINT + len(self.field.parameters))
-                work += steps * (own + _VECTORS * self._cells(index))
-        return work
+            return work + sum(map(posterior.chain_work, self._distinct(indices)))
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
         return np.stack(self._sample(indices, draws, Output.QUANTITIES)[0], axis=1)

@@ -120,7 +120,7 @@ def try_chains(plain: Density) -> ChainsPilot:
             chances.append(move(stride).chances)
             features.append(_features(target, chains.deviations))
             if len(features) % every == 0:
-                kept.append(gaussian.states(chains.deviations))
+                kept.append(chains.states)
         settled = np.stack(features[count // 3 :], axis=1)
         worst = float(r_hat(settled).max())
         if worst <= MIXED or count >= min(_MOST_MOVES, _MOST_STEPS / stride.steps):

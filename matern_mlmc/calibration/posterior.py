@@ -6,6 +6,10 @@ unless only one of them refuses a proposal. So the steps are short, and where sa
 weights, a small error in the energy goes into the weight and not into a test. That is exact, as in
 Sivak, Chodera and Crooks, "Using nonequilibrium fluctuation theorems to understand and correct
 errors in equilibrium and nonequilibrium simulations of discrete Langevin dynamics".
+
+If solves are dear, a chain's early moves are solved on the next coarser level. What its last moves
+leave of that level's error vanishes as the levels are refined, so it is a part of the bias that a
+run measures.
 """
 
 import functools
@@ -33,11 +37,10 @@ _EVEN = 0.65
 _MEMORY = 0.01  # a chain's correlation with its start, which is itself nearly a posterior draw
 _ALIKE = 2  # levels beyond the pilot's, after which each halves that with a longer chain
 _REFUSED = 0.025  # the share of proposals that a test of the whole energy may refuse
-_WEIGHED = (
-    1 / 3
-)  # the last share of a chain's moves. What earlier ones waive is small and forgotten
+_EXACT = 1 / 3  # the last share of a chain's moves. Earlier ones only bring it near the posterior
 _WAIVER = 1.0  # of a move's error in the energy, which goes into the weight
 _LEAST_CORRELATION = 0.2  # from one move to the next, which a pilot could not tell from 0
+_START = 3  # the steps that cost as much as a chain's start
 _HOPELESS_MOVES = 4  # of a chain whose run cannot converge in any case
 
 
@@ -91,6 +94,10 @@ class PosteriorDraws:
         beyond = max(max(index) - self.levels.pilot - _ALIKE, 0)
         return math.ceil(math.log(_MEMORY / 2**beyond, correlation))
 
+    def exact_moves(self, index: Index) -> int:
+        """Return the number of the last moves, which keep this level's posterior exactly."""
+        return math.ceil(_EXACT * self.moves(index))
+
     def stride(self, index: Index) -> Stride:
         """A level whose errors are smaller than the pilot's is stiffer, and takes more steps."""
         angle, steps = (pilot := self.chains_pilot).stride
@@ -98,6 +105,13 @@ class PosteriorDraws:
             steps = math.ceil(steps * math.sqrt(max(pilot.refused / _REFUSED, 1)))
         ratios = self.levels.errors(self.levels.pilot) / self.levels.errors(min(index))
         return Stride(angle, max(steps, round(steps * float(np.sqrt(np.mean(ratios**2))))))
+
+    def chain_work(self, index: Index) -> float:
+        levels, steps, last = self.levels, self.stride(index).steps, self.exact_moves(index)
+        own = levels.step_work(index)
+        early = levels.step_work(index, by_surrogate=levels.is_led(index))
+        late = steps * early + own if levels.is_delayed(index) else steps * own
+        return _START * own + (self.moves(index) - last) * steps * early + last * late
 
     def proposals(
         self, indices: Sequence[Index], draws: Draws, gradients: Gradients | None
@@ -141,18 +155,23 @@ class PosteriorDraws:
             starts(levels.target(x), y)[0]
             for x, y in zip(indices, drawn(priors, draws), strict=True)
         )
-        chains = [*map(Chains, targets, firsts, surrogates)]
-        waived = np.zeros((len(indices), draws.samples))
+        chains = [*map(functools.partial(Chains, is_exact=False), targets, firsts, surrogates)]
+        waived, exact = np.zeros((len(indices), draws.samples)), [*map(self.exact_moves, indices)]
         for left in range(max(lengths), 0, -1):
             fresh, uniforms = last if left == 1 else drawn(priors, draws), draws.uniform(3)
             for i in (i for i, length in enumerate(lengths) if length >= left):
+                if left == exact[i] and surrogates[i]:
+                    steer = surrogates[i] if levels.is_delayed(indices[i]) else None
+                    chains[i] = Chains(targets[i], chains[i].states, steer)
                 velocities = targets[i].gaussian.deviations(fresh[i])
                 move = chains[i].advance(self.stride(indices[i]), velocities, uniforms, waiver)
-                waived[i] += move.waived * (left <= math.ceil(_WEIGHED * lengths[i]))
-                tallies[i, :, :2] += np.transpose([move.is_accepted, move.has_failed]) / lengths[i]
+                if left <= exact[i]:
+                    waived[i] += move.waived
+                    tallies[i, :, :2] += (
+                        np.transpose([move.is_accepted, move.has_failed]) / exact[i]
+                    )
         tallies[..., 2] = tallies[..., 0] == 0
-        ends = [x.gaussian.states(each.deviations) for x, each in zip(targets, chains, strict=True)]
-        return Drawn(ends, [*np.exp(-waived)] if waiver else None, [*tallies])
+        return Drawn([x.states for x in chains], [*np.exp(-waived)] if waiver else None, [*tallies])
 
 
 class _Streams(Draws):

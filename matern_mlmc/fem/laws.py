@@ -50,6 +50,27 @@ class NodalFlow:
         return replace(self, weights=weights)
 
 
+def merged(flows: Sequence[NodalFlow]) -> list[NodalFlow]:
+    """Join the flows that have one law and share no node, so that fewer are evaluated."""
+    groups: list[list[NodalFlow]] = []
+    for flow in flows:
+        for group in groups:
+            if all(x.law is flow.law and not np.isin(x.nodes, flow.nodes).any() for x in group):
+                group.append(flow)
+                break
+        else:
+            groups.append([flow])
+    return [
+        NodalFlow(
+            group[0].law,
+            np.concatenate([x.nodes for x in group]),
+            np.concatenate([x.weights for x in group]),
+            [*map(Affine.joined, zip(*(x.data for x in group), strict=True))],
+        )
+        for group in groups
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Throttled:
     """Reads 1 if a `pump` yields less than its rate, and otherwise 0."""

@@ -1,5 +1,6 @@
 """Values at some nodes that move with the parameters and the time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,13 @@ class Affine:
     @classmethod
     def fixed(cls, values: Floats) -> "Affine":
         return cls(values, np.empty(0, int), np.empty((0, len(values))))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Affine"]) -> "Affine":
+        """Return the values of all the parts' nodes, one part after another."""
+        places = np.unique(np.concatenate([each.places for each in parts]))
+        slopes = [(places[:, None] == each.places) @ each.slopes for each in parts]
+        return cls(np.concatenate([each.usual for each in parts]), places, np.hstack(slopes))
 
     def __getitem__(self, nodes: Ints) -> "Affine":
         return Affine(self.usual[nodes], self.places, self.slopes[:, nodes])

@@ -11,6 +11,7 @@ from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.batched.solvers import VaryingSolver, is_positive_definite
 from matern_mlmc.batched.sparse import LinearMap, Pattern, VaryingMatrix
 from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.laws import merged
 from matern_mlmc.fem.paths.batching import batched_reading, require_symmetric
 from matern_mlmc.fem.paths.conduction import Conduction
 from matern_mlmc.fem.paths.linear_system import LinearSystem, linear_system
@@ -53,7 +54,7 @@ def stepped_path(problem: Discrete, typical: Floats, *, definite: bool) -> Prepa
         fixed,
         LinearMap(sp.csr_array(problem.lifts.T[fixed])) if problem.lifts.any() else None,
         storage,
-        laws.flows if laws else (),
+        merged(laws.flows) if laws else (),
         table,
         conduction,
         _layout(problem, system, stores, of_storage, typical, definite),
