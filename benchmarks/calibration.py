@@ -184,27 +184,21 @@ def peer(settings):
 
 
 def delayed(settings):
-    """A correction between levels 4 and 3, with and without the steering of a coarser level."""
+    """Samples of level 4 alone, with and without the steering of level 3."""
     heads, found = aquifers_heads(10, 0.06), []
-    for faithful in (0, math.inf):
-        with mock.patch.object(levels, "_FAITHFUL", faithful):
+    index, count = ((2,), 8) if settings.quick else ((4,), 64)
+    for faithful, leading in [(0, 0), (0, 1), (math.inf, 1)]:
+        with mock.patch.multiple(levels, _FAITHFUL=faithful, _LEADING=leading):
             model = aquifer(
                 {"q": mm.Flux("well")}, observations={"heads": heads}, inference="chains"
             )
-            indices = [(3,), (2,)] if settings.quick else [(4,), (3,)]
-            sampled(model, indices, mm.RandomDraws(1))
-            started, own = (
-                time.perf_counter(),
-                sampled(model, indices, mm.RandomDraws(8 if settings.quick else 64)),
-            )
-        values = own.weights * (own.values[..., 0] - own.values.mean())
-        found.append([time.perf_counter() - started, np.diff(values).var()])
-    seconds, variance = np.divide(*found[::-1])
-    yield Row(
-        "With delayed acceptance: the time, and the variance",
-        "",
-        f"{seconds:.2f}, {variance:.1f} times",
-    )
+            sampled(model, [index], mm.RandomDraws(1))
+            started, own = time.perf_counter(), sampled(model, [index], mm.RandomDraws(count))
+        found.append(effective_samples(own.weights[:, 0]) / (time.perf_counter() - started))
+    for name, rate in zip(["leads the early moves", "steers all moves"], found[1:], strict=True):
+        yield Row(
+            f"Effective samples a second, if level 3 {name}", "", f"{rate / found[0]:.2f} times"
+        )
 
 
 FORECASTS = {"outflow": mm.Flux("xmax"), "head": mm.Point([0.55, 0.9])}

@@ -122,6 +122,7 @@ def test_plain_samples_have_no_weights_and_follow_the_posterior(line, brute_forc
 @pytest.mark.parametrize(("waiver", "is_delayed"), [(0, False), (1, False), (0, True), (1, True)])
 def test_even_crude_moves_keep_the_posterior(line, brute_force, monkeypatch, waiver, is_delayed):
     monkeypatch.setattr(levels, "_FAITHFUL", math.inf * is_delayed)
+    monkeypatch.setattr(levels, "_LEADING", 0)
     engine, index, draws = engine_of(column(line)), (3,), mm.RandomDraws(6000)
     target = engine._levels.target(index)
     surrogate, prior = engine._levels.surrogate(index, target), target.simulator.prior
@@ -129,7 +130,7 @@ def test_even_crude_moves_keep_the_posterior(line, brute_force, monkeypatch, wai
     for move in range(24):  # of which the last four may waive
         velocities = target.gaussian.deviations(*drawn([prior], draws))
         last = chains.advance(Stride(0.9, 1), velocities, draws.uniform(3), waiver * (move >= 20))
-        waived += last.waived
+        waived += last.waived.sum(axis=0)
     assert (surrogate is not None, 0.4 < last.chances.mean() < 0.9) == (is_delayed, True)
     logs = np.log(engine._solved(index, target.gaussian.states(chains.deviations))[:, 0])
     outflows, weights = brute_force
@@ -150,7 +151,7 @@ def test_chains_that_a_coarser_level_leads_end_in_their_own_posterior(line, monk
     weights = np.exp(-(((values[:, 1:] - HEADS) / ERROR) ** 2).sum(axis=1) / 2)
     model = mm.Diffusion(line, FIELD, quantities=quantities, observations=seen, **data)
     found, own = model.evaluate([(2,)], mm.RandomDraws(3000))[:, 0], engine_of(model)._levels
-    assert (own.is_led((2,)), own.is_delayed((2,))) == (True, False)
+    assert (own.is_led((2,)), own.is_faithful((2,))) == (True, False)
     values[:, 0], found[:, 0] = np.log(values[:, 0]), np.log(found[:, 0])
     mean = np.average(values, 0, weights)
     std = np.sqrt(np.average((values - mean) ** 2, 0, weights))

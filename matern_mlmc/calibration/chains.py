@@ -25,7 +25,11 @@ class Stride(NamedTuple):
 
 
 class Move(NamedTuple):
-    """What became of each chain's proposal. One that could not be solved counts as refused."""
+    """What became of each chain's proposal. One that could not be solved counts as refused.
+
+    Attributes:
+        waived: two rows, of the errors in the energy that the steps and a surrogate have made.
+    """
 
     chances: Floats
     is_accepted: Mask
@@ -78,14 +82,15 @@ class Chains:
         # A few short proposals free a chain from a place that is too stiff for the usual ones.
         angles = stride.angle * (1.15 - 0.95 * uniforms[:, :1] ** 4)
         deviations, there, rise = self._proposed(angles / stride.steps, stride.steps, velocities)
-        has_failed, waived = np.isnan(there.values), rise.clip(-waiver, waiver)
-        is_accepted, excess = uniforms[:, 1] < _chances(rise - waived), np.zeros(len(rise))
+        has_failed, waived = np.isnan(there.values), np.zeros((2, len(rise)))
+        waived[0] = rise.clip(-waiver, waiver)
+        is_accepted, excess = uniforms[:, 1] < _chances(rise - waived[0]), np.zeros(len(rise))
         if self._is_delayed and is_accepted.any():
             exact = self._target.values(deviations[is_accepted])
             excess[is_accepted] = exact - there.values[is_accepted]
             has_failed |= np.isnan(excess)
-            waived = waived + (more := (excess - self._excess).clip(-waiver, waiver))
-            is_accepted &= uniforms[:, 2] < _chances(excess - self._excess - more)
+            waived[1] = (excess - self._excess).clip(-waiver, waiver)
+            is_accepted &= uniforms[:, 2] < _chances(excess - self._excess - waived[1])
         olds, news = (self.deviations, self._excess, *self._here), (deviations, excess, *there)
         for old, new in zip(olds, news, strict=True):
             old[is_accepted] = new[is_accepted]

@@ -33,8 +33,8 @@ _RIVAL, _RIDGE = (
 )  # in χ²: by how much that may be less likely, and the least ridge between
 _WIDEST = 1e6  # the factor on the errors at which the search for a fit ends
 # The sum of a surrogate's squared errors, in units of the observations' own. With more, it would
-# add more to a correction's variance than it takes off its cost.
-_FAITHFUL = 0.005
+# add more to a sample's variance than it takes off its cost.
+_FAITHFUL = 0.02
 _LEADING = 0.65  # the most that a surrogate's step may cost, of a level's own, if it only leads
 _ADJOINT, _VECTORS = 1.3, 10.0  # a step costs so many samples, and so much more for each cell
 _STREAM = (0, 1 << 22, 3)  # the key of the compared draws, which is no term's
@@ -215,7 +215,7 @@ class PosteriorLevels:
         sampler: Any = self._model.field.samplers[0]
         return sampler.resolutions.expected_cells(self._model.equations.resolution(index))
 
-    def is_delayed(self, index: Index) -> bool:
+    def is_faithful(self, index: Index) -> bool:
         """Return whether the next coarser level is accurate enough to steer all of a chain."""
         return (
             min(index) > self.pilot
@@ -225,7 +225,7 @@ class PosteriorLevels:
 
     def is_led(self, index: Index) -> bool:
         """Return whether a chain's early moves are solved on that level."""
-        return self.is_delayed(index) or (
+        return self.is_faithful(index) or (
             min(index) > 0
             and float(self.coarseness(min(index) - 1).mean()) <= 1
             and self.step_work(index, by_surrogate=True) <= _LEADING * self.step_work(index)

@@ -80,7 +80,7 @@ class CalibratedModel:
         with alone(), np.errstate(all="ignore"):
             if posterior.is_weighted:
                 return work + self._observed.work(indices)
-            return work + sum(map(posterior.chain_work, self._distinct(indices)))
+            return work + posterior.chains_work(self._distinct(indices))
 
     def evaluate(self, indices: Sequence[Index], draws: Draws) -> Floats:
         return np.stack(self._sample(indices, draws, Output.QUANTITIES)[0], axis=1)

@@ -106,12 +106,22 @@ class PosteriorDraws:
         ratios = self.levels.errors(self.levels.pilot) / self.levels.errors(min(index))
         return Stride(angle, max(steps, round(steps * float(np.sqrt(np.mean(ratios**2))))))
 
-    def chain_work(self, index: Index) -> float:
-        levels, steps, last = self.levels, self.stride(index).steps, self.exact_moves(index)
-        own = levels.step_work(index)
-        early = levels.step_work(index, by_surrogate=levels.is_led(index))
-        late = steps * early + own if levels.is_delayed(index) else steps * own
-        return _START * own + (self.moves(index) - last) * steps * early + last * late
+    def _is_delayed(self, indices: Sequence[Index]) -> bool:
+        """A surrogate's errors would multiply the variance of a correction."""
+        return len(indices) == 1 and self.levels.is_faithful(indices[0])
+
+    def chains_work(self, indices: Sequence[Index]) -> float:
+        levels, work = self.levels, 0.0
+        for index in indices:
+            steps, last, own = (
+                self.stride(index).steps,
+                self.exact_moves(index),
+                levels.step_work(index),
+            )
+            early = steps * levels.step_work(index, by_surrogate=levels.is_led(index))
+            late = early + own if self._is_delayed(indices) else steps * own
+            work += _START * own + (self.moves(index) - last) * early + last * late
+        return work
 
     def proposals(
         self, indices: Sequence[Index], draws: Draws, gradients: Gradients | None
@@ -156,12 +166,15 @@ class PosteriorDraws:
             for x, y in zip(indices, drawn(priors, draws), strict=True)
         )
         chains = [*map(functools.partial(Chains, is_exact=False), targets, firsts, surrogates)]
-        waived, exact = np.zeros((len(indices), draws.samples)), [*map(self.exact_moves, indices)]
+        waived, exact = (
+            np.zeros((len(indices), 2, draws.samples)),
+            [*map(self.exact_moves, indices)],
+        )
         for left in range(max(lengths), 0, -1):
             fresh, uniforms = last if left == 1 else drawn(priors, draws), draws.uniform(3)
             for i in (i for i, length in enumerate(lengths) if length >= left):
                 if left == exact[i] and surrogates[i]:
-                    steer = surrogates[i] if levels.is_delayed(indices[i]) else None
+                    steer = surrogates[i] if self._is_delayed(indices) else None
                     chains[i] = Chains(targets[i], chains[i].states, steer)
                 velocities = targets[i].gaussian.deviations(fresh[i])
                 move = chains[i].advance(self.stride(indices[i]), velocities, uniforms, waiver)
@@ -171,7 +184,12 @@ class PosteriorDraws:
                         np.transpose([move.is_accepted, move.has_failed]) / exact[i]
                     )
         tallies[..., 2] = tallies[..., 0] == 0
-        return Drawn([x.states for x in chains], [*np.exp(-waived)] if waiver else None, [*tallies])
+        if min(indices[-1]) >= levels.pilot:
+            # The steps' errors move these levels' means alike, to within 0.003 standard deviations.
+            # Yet they differ by sample, with a noise that would not fall with the level.
+            waived[:, 0] = waived[-1, 0]
+        weights = [*np.exp(-waived.sum(axis=1))] if waiver else None
+        return Drawn([x.states for x in chains], weights, [*tallies])
 
 
 class _Streams(Draws):
