@@ -12,6 +12,7 @@ import pytest
 import umbridge
 
 import matern_mlmc as mm
+from matern_mlmc.bridge.connection import Connection
 
 SIMULATOR = '''
 import functools, sys, time
@@ -89,6 +90,35 @@ def test_a_simulator_gets_coupled_fields_at_its_own_points(url):
     assert mm.mlmc(model, rmse={"resistance": 0.04}, workers=2).quantities == result.quantities
 
 
+def test_a_store_spares_the_server_most_of_its_work(url, tmp_path, monkeypatch):
+    asked, evaluate = [], Connection._ask
+    monkeypatch.setattr(Connection, "_ask", lambda *x: asked.append(x[1]) or evaluate(*x))
+    first = mm.mlmc(rod(url), rmse={"q0": 0.06}, store=tmp_path / "a.db")
+    count = asked.count("Evaluate")
+    assert (
+        mm.mlmc(rod(url), rmse={"q0": 0.06}, store=tmp_path / "a.db").quantities == first.quantities
+    )
+    assert 0 < asked.count("Evaluate") - count < count / 2
+
+
+def test_a_server_that_ignores_the_level_is_noticed_unless_it_has_none(url):
+    blind, single = (
+        mm.mlmc(mm.UMBridgeModel(url, "rod", config={"level": 0}, level_key=key), rmse=0.15)
+        for key in ("mesh", None)
+    )
+    assert "Does it read the level under the key 'mesh'?" in " ".join(blind.warnings)
+    assert (single.converged, single.warnings, single["q0"].bias) == (True, (), 0)
+    assert single["q0"].mean == pytest.approx(np.exp(0.5), abs=0.45)
+
+
+def test_a_short_correlation_length_calls_for_finer_levels(url):
+    short = mm.Matern(smoothness=1.5, length=0.01)
+    own = mm.Diffusion(
+        mm.MeshHierarchy.from_box([0], [1]), short, dirichlet=0, quantities={"u": mm.Mean()}
+    )
+    assert rod(url, field=short).hints.trusted_level == own.hints.trusted_level > 3
+
+
 def test_without_a_field_levels_share_their_first_normals(url):
     values = mm.UMBridgeModel(url, "rod").evaluate([(1,), (0,)], mm.RandomDraws(3))
     normals = mm.RandomDraws(3).normal(8)
@@ -124,6 +154,11 @@ def test_a_wrong_set_up_is_refused(url):
         (lambda: mm.UMBridgeModel(url, "rod", level_key="mesh"), "OutputSizes|InputSizes"),
         (lambda: rod(url, points=[[0.5]]), r"level 0 has 1 points, but .* \[4\]"),
         (lambda: rod(url, points=[0.1, 0.2, 0.3, 7]), r"\(7\) is outside the domain"),
+        (lambda: rod(url, points=[centres(0)]), "need a row for each point"),
+        (
+            lambda: mm.serve(lambda level, draws: draws.normal(1), port=int(url.split(":")[2])),
+            "Give another port",
+        ),
         (lambda: rod(url, meshes=None), "go together"),
         (lambda: rod(url, quantity_names=["one"]), "the server has 2 outputs"),
     ]:

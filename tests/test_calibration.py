@@ -309,10 +309,10 @@ out = { kind = "flux", boundary = "xmax" }
 [estimator]
 relative_rmse = 0.02
 [observations]
-heads = { file = "heads.csv", x = "x", y = "y", head = "level", error = "error" }
+heads = { file = "heads.csv", x = "x", y = "y", head = "level", error = "error", name = "bore" }
 gauge = { of = "out", value = 2, error = 0.2 }
 """
-TABLE = "Survey\n\nX;Y;Level;Error\n0,5;0,5;0,7;0,05\n\n0,8;0,2;0,3;0,1\n"
+TABLE = "Survey\n\nX;Y;Level;Error;Bore\n0,5;0,5;0,7;0,05;<b>P$1\n\n0,8;0,2;0,3;0,1\n"
 
 
 def load(folder, problem=PROBLEM, table=TABLE):
@@ -328,7 +328,7 @@ def test_from_a_problem_file_to_a_report_and_maps(tmp_path):
     result = mm.Result.load(tmp_path / "result.json")
     fits, maps, zone = result.calibration.observations, result.maps, result.other_maps["zone"]
     assert [(x.name, x.value, x.error) for x in fits] == [
-        ("heads, row 4", 0.7, 0.05),
+        ("<b>P$1 (heads, row 4)", 0.7, 0.05),
         ("heads, row 6", 0.3, 0.1),
         ("gauge", 2, 0.2),
     ]
@@ -340,7 +340,7 @@ def test_from_a_problem_file_to_a_report_and_maps(tmp_path):
     assert 1 - reached == pytest.approx(0.25 * result["out"].mean, abs=0.08)
     assert "prior 5% to 95%" in str(result)
     page = mm.write_report(result, tmp_path / "report")[-1].read_text()
-    assert "heads, row 4" in page
+    assert "&lt;b&gt;P$1 (heads, row 4)" in page
     assert mm.write_fields(problem.model, tmp_path / "z.vtu", [1])[0].stat().st_size
 
 

@@ -212,7 +212,7 @@ class Problem:
     def _with_maps(
         self, result: Result, tolerance: float | None, mapped: Mapping[str, Any], options: Table
     ) -> Result:
-        if result.seconds >= (options.get("max_seconds") or math.inf):
+        if (left := (options.get("max_seconds") or math.inf) - result.seconds) <= 0:
             return replace(result, warnings=(*result.warnings, "No time was left for the maps."))
         started, progress = time.perf_counter(), options.get("progress")
         shared = take(dict(options), ["seed", "workers", "executor", "max_memory", "max_level"])
@@ -222,12 +222,8 @@ class Problem:
 
         def in_time(count: int) -> Table:
             """Return the options of the next of so many maps, which share the time that is left."""
-            left = (
-                (options.get("max_seconds") or 0) - result.seconds - time.perf_counter() + started
-            )
-            return shared | (
-                {"max_seconds": max(left / count, 1e-3)} if options.get("max_seconds") else {}
-            )
+            share = (left - (time.perf_counter() - started)) / count
+            return shared | ({"max_seconds": max(share, 1e-3)} if left < math.inf else {})
 
         maps = (
             solution_maps(self.model, tolerance, **in_time(1 + len(mapped))) if tolerance else None

@@ -15,13 +15,14 @@ from matern_mlmc.fields.matern import Matern
 from matern_mlmc.geometry.hierarchy import MeshHierarchy
 from matern_mlmc.sampling.description import describe
 from matern_mlmc.sampling.draws import Draws, shared_draws
-from matern_mlmc.sampling.model import Hints, Index
+from matern_mlmc.sampling.model import FullHints, Index, Warnings
 from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.signature import Signed
 
 _BLOCK_SAMPLES = 64  # of level 0, since each is a request
 
 
-class UMBridgeModel:
+class UMBridgeModel(Signed):
     """A model whose samples are computed by a UM-Bridge server, with the level in its `config`.
 
     The server's input vectors get standard normals. Levels share them, and one that takes fewer
@@ -35,7 +36,7 @@ class UMBridgeModel:
             which the server needs it. Those are an array (points, dimension), or a function that
             gives one for a level.
         config: a dict of the server's other settings.
-        level_key: the key under which it takes the level.
+        level_key: the key under which it takes the level, or None if its model has no levels.
         cost: a function that gives the work of one evaluation on a level. The default is 4^level.
         quantity_names, max_level: as in `Hints`.
         timeout: the seconds to wait for one answer.
@@ -59,7 +60,7 @@ class UMBridgeModel:
         meshes: MeshHierarchy | None = None,
         points: ArrayLike | Callable[[int], ArrayLike] | None = None,
         config: Mapping[str, Any] | None = None,
-        level_key: str = "level",
+        level_key: str | None = "level",
         cost: Callable[[int], float] | None = None,
         quantity_names: Sequence[str] | None = None,
         max_level: int | None = None,
@@ -73,7 +74,8 @@ class UMBridgeModel:
             raise InputError("field, meshes and points go together: give all three, or none")
         self._field = FieldAtPoints(meshes, field, points) if field and meshes else None
         self._server = Connection(url, name, number("timeout", timeout, above=0))
-        self._key, self._cost, self._sizes = str(level_key), cost, dict[int, list[int]]()
+        self._key = None if level_key is None else str(level_key)
+        self._cost, self._sizes, self._warn = cost, dict[int, list[int]](), Warnings()
         self._server.require_model()
         self._outputs = self._server.sizes("Output", self._configured(0))
         names = (
@@ -87,15 +89,21 @@ class UMBridgeModel:
                 "outputs"
             )
         self._input_sizes(0)
-        self.hints = Hints(
+        self.hints = FullHints(
             quantity_names=names,
             max_level=None if max_level is None else integer("max_level", max_level),
+            trusted_level=self._field.trusted_level if self._field else 0,
+            warnings=self._warn,
             block_work=_BLOCK_SAMPLES * self.work([(0,)]),
             description=describe("", {"model": name, "config": self._config, "field": field}),
         )
 
+    def __made_of__(self) -> object:
+        """The function stands for the server's code, so that a store checks some of its samples."""
+        return self.hints, self._key, self._field, self._cost, Connection.evaluate
+
     def _configured(self, level: int) -> dict[str, Any]:
-        return {**self._config, self._key: level}
+        return self._config | ({} if self._key is None else {self._key: level})
 
     def _input_sizes(self, level: int) -> list[int]:
         if level not in self._sizes:
@@ -116,6 +124,9 @@ class UMBridgeModel:
         )
         values = np.empty((draws.samples, len(levels), sum(self._outputs)))
         for place, same in enumerate(shared_draws(draws, len(levels))):
+            if place and self._is_single:
+                values[:, place] = values[:, 0]
+                continue
             sizes, config = self._input_sizes(levels[place]), self._configured(levels[place])
             vectors = [*fields[place], *map(same.normal, sizes[len(fields[place]) :])]
             ask = functools.partial(self._server.evaluate, config=config, sizes=self._outputs)
@@ -124,8 +135,22 @@ class UMBridgeModel:
                     values[sample, place] = ask([each[sample].tolist() for each in vectors])
                 except SampleError as error:
                     raise SampleError(f"on level {levels[place]}, {error}", sample) from None
+        is_blind = {*levels} == {0, 1} and (values == values[:, :1]).all() and values.std(0).any()
+        if is_blind and self._key is not None:
+            self._warn(
+                "The server gives the same values on levels 0 and 1, so the bias is taken to be "
+                f"zero. Does it read the level under the key {self._key!r}? If it has another key, "
+                "give that as level_key. If it has no levels, give None."
+            )
         return values
+
+    @property
+    def _is_single(self) -> bool:
+        """Whether all levels are one and the same."""
+        return self._key is None and not self._field
 
     def work(self, indices: Sequence[Index]) -> float:
         """Return the sum of the indices' costs."""
+        if self._is_single:
+            return self._cost(0) if self._cost else 1.0
         return sum(self._cost(level) if self._cost else 4.0**level for (level,) in indices)

@@ -4,7 +4,6 @@ The protocol's own client waits for ever, and cannot say what was wrong with an 
 """
 
 import functools
-import importlib
 import json
 import re
 from collections.abc import Mapping, Sequence
@@ -12,22 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from matern_mlmc.errors import InputError, SampleError, SetupError, unknown
+from matern_mlmc.errors import InputError, SampleError, unknown
 from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.extras import library
 
 _SHOWN = 200  # characters of a server's complaint
 # The reference server writes Python's spelling of these, which is no JSON.
 _NOT_FINITE = re.compile(r"(?<=[\[, ])-?(nan|inf)(?=[\], ])")
-
-
-def extra(name: str) -> Any:
-    """Import a module of the extra `umbridge`, or raise `SetupError`."""
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise SetupError(
-            f"UM-Bridge needs the extra umbridge ({error}): pip install umbridge"
-        ) from None
 
 
 class Connection:
@@ -43,13 +33,13 @@ class Connection:
 
     @functools.cached_property
     def _session(self) -> Any:
-        return extra("requests").Session()
+        return library("requests").Session()
 
     def _ask(
         self, path: str, body: Mapping[str, Any] | None, key: str, failure: type[Exception]
     ) -> Any:
         """Return one key of an answer. A kept connection that has closed is opened once more."""
-        requests, server = extra("requests"), f"the server at {self._url}"
+        requests, server = library("requests"), f"the server at {self._url}"
         options = {"json": body and {"name": self._name, **body}, "timeout": self._timeout}
         for is_last in (False, True):
             try:
@@ -71,8 +61,15 @@ class Connection:
             return json.loads(_NOT_FINITE.sub("NaN", answer.text))[key]
         except (ValueError, KeyError, TypeError):
             said = " ".join(answer.text.split())[:_SHOWN]
+            hint = (
+                ". That is not the protocol's JSON"
+                if answer.ok
+                else f". The config was {body['config']!r:.{_SHOWN}}. See the server's log"
+                if body
+                else ""
+            )
             raise failure(
-                f"{server} answered {path} with status {answer.status_code}: {said}"
+                f"{server} answered {path} with status {answer.status_code}: {said}{hint}"
             ) from None
 
     def require_model(self) -> None:
@@ -104,4 +101,6 @@ class Connection:
                 f"the server's output must be lists of numbers of the lengths {[*sizes]}, as on "
                 f"level 0, and is {output!r:.{_SHOWN}}"
             )
-        return np.array([x for each in output for x in each], float)
+        if not np.isfinite(values := np.array([x for each in output for x in each], float)).all():
+            raise SampleError(f"a value is not finite in the server's output {output!r:.{_SHOWN}}")
+        return values

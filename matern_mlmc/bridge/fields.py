@@ -10,7 +10,7 @@ from matern_mlmc.batched.lanes import from_batch
 from matern_mlmc.batched.threads import alone
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.fields.choice import make_sampler, resolutions_of
-from matern_mlmc.fields.field import MaternField
+from matern_mlmc.fields.field import MaternField, trusted_level
 from matern_mlmc.fields.marginals import Sites
 from matern_mlmc.fields.matern import Matern
 from matern_mlmc.geometry.frame import where
@@ -26,8 +26,9 @@ class FieldAtPoints(Signed):
     def __init__(self, meshes: MeshHierarchy, field: Matern, points: Any) -> None:
         self._given = meshes, field, points if callable(points) else numbers_in("points", points)
         options = {"sampler": "auto"}
-        self._sampler = make_sampler(resolutions_of(meshes, options), field, options)
+        self._sampler = make_sampler(resolutions := resolutions_of(meshes, options), field, options)
         self._field, self._sites = MaternField(self._sampler), functools.cache(self._placed)
+        self.trusted_level = trusted_level(resolutions, self._field)
 
     def __made_of__(self) -> object:
         return self._given
@@ -42,6 +43,10 @@ class FieldAtPoints(Signed):
             points = points[:, None] if points.ndim == 1 and meshes[0].dimension == 1 else points
             if points.ndim != 2 or not points.size or not np.isfinite(points).all():
                 raise InputError("they must be rows of finite coordinates")
+            if points.shape[1] > 3:
+                raise InputError(
+                    f"they have the shape {points.shape}, and need a row for each point"
+                )
             own = np.array([*map(meshes[0].frame.from_user, points)])
             for place in np.flatnonzero(self._sampler.is_outside(own))[:1]:
                 raise InputError(f"{where(points[place])} is outside the domain")

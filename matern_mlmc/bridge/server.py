@@ -8,7 +8,6 @@ from unittest import mock
 import numpy as np
 from scipy.special import ndtr
 
-from matern_mlmc.bridge.connection import extra
 from matern_mlmc.errors import InputError, SampleError, integer, sequence
 from matern_mlmc.estimators.core.limits import Limits
 from matern_mlmc.sampling.diagonal import with_levels
@@ -16,6 +15,8 @@ from matern_mlmc.sampling.draws import Draws, RandomDraws
 from matern_mlmc.sampling.function import LevelFunction
 from matern_mlmc.sampling.model import Index, Model, hints_of
 from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.extras import library
+from matern_mlmc.support.text import printable
 
 _MOST_LEVELS = 4  # of one request
 
@@ -48,7 +49,11 @@ def serve(
     """
     if not 0 < integer("port", port) < 1 << 16:
         raise InputError(f"port must be from 1 to 65535, not {port}")
-    umbridge, web, served = extra("umbridge"), extra("aiohttp.web"), _Served(model, name, max_level)
+    umbridge, web, served = (
+        library("umbridge"),
+        library("aiohttp.web"),
+        _Served(model, name, max_level),
+    )
     run_app = web.run_app
 
     @web.middleware
@@ -65,11 +70,18 @@ def serve(
 
     def run(app: Any, **options: Any) -> None:
         app.middlewares.append(explained)
-        run_app(app, **options, host=host)
+        run_app(
+            app, **options, host=host, print=lambda _: print(served.notice(host, port), flush=True)
+        )
 
     # The package has no argument for the address, and would listen on all of them.
     with mock.patch.object(web, "run_app", run):
-        umbridge.serve_models([served], port)
+        try:
+            umbridge.serve_models([served], port)
+        except OSError as error:
+            raise InputError(
+                f"cannot listen on port {port} of {host}: {error.strerror}. Give another port"
+            ) from None
 
 
 class _Served:
@@ -81,6 +93,11 @@ class _Served:
         self._sizes = functools.cache(self._counted)
         self._sizes(((0,),))
 
+    def notice(self, host: str, port: int) -> str:
+        names = hints_of(self._model).quantity_names
+        outputs = f" Its outputs are {', '.join(names)}." if names else ""
+        return printable(f"Serving {self.name!r} at http://{host}:{port}, until Ctrl-C.{outputs}")
+
     def _indices(self, config: object) -> tuple[Index, ...]:
         if (
             not isinstance(config, Mapping)
@@ -89,6 +106,8 @@ class _Served:
         ):
             raise InputError(f'config takes "level" or "levels", and is {config!r:.200}')
         asked = sequence("levels", config.get("levels", [config.get("level", 0)]))
+        # Some languages write every number of JSON with a point.
+        asked = [int(x) if isinstance(x, float) and x.is_integer() else x for x in asked]
         levels = [integer("a level", level) for level in asked]
         if not 0 < len({*levels}) == len(levels) <= _MOST_LEVELS:
             raise InputError(f"levels must be 1 to {_MOST_LEVELS} different ones")

@@ -21,7 +21,7 @@ from matern_mlmc.fem.paths.protocol import PathMaker
 from matern_mlmc.fem.paths.stepped import SteppedPath
 from matern_mlmc.fem.statement import Statement
 from matern_mlmc.fields.cell_points import CellPoints
-from matern_mlmc.fields.field import Field
+from matern_mlmc.fields.field import Field, trusted_level
 from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.marginals import Sites
 from matern_mlmc.fields.resolution import Resolutions
@@ -155,7 +155,7 @@ class MeshEquations:
         return self._costs.work([*map(self.resolution, indices)])
 
     def levels_needed(self) -> Iterator[tuple[int, str]]:
-        yield self._costs.trusted_level(), SHORT_LENGTH
+        yield trusted_level(self._resolutions, self.field), SHORT_LENGTH
         if self._resolutions.by_degree:
             return
         meshes = self._resolutions.meshes

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from matern_mlmc.fields.field import Field
-from matern_mlmc.fields.matern import resolving_axes
 from matern_mlmc.fields.resolution import Resolutions
 
 # By dimension, for linear elements; rounded up from benchmarks/large_meshes.py.
@@ -16,7 +15,6 @@ _HELD_FACTORS = 3  # times the memory, for an equation whose factorisation serve
 _CELLS_IN_CACHE = {1: 1e6, 2: 4000, 3: 2000}
 _SLOWEST = 10.0
 _LEVEL_SETUP, _GMSH_SETUP = 100, 200  # in samples of the level
-_DEEPEST = 66  # levels, beyond which no run goes
 _PLAIN_OVERHEAD = 300  # the fixed cost of a solve on the plain path, in cells
 
 
@@ -85,20 +83,3 @@ class Extrapolation:
             growth = self._meshes.expected_cells(last) / self._meshes.expected_cells(last - 1)
             order *= math.log2(growth) / self._dimension
         return order
-
-    def trusted_level(self) -> int:
-        """Return the first level whose next coarser level has two nodes across the shortest range.
-
-        Coarser levels miss most of the field's variance, so their agreement with each other is no
-        sign of convergence. Growing terms need one level more: until they hold most of the
-        variance, the mesh's error grows with them, and can cancel its own fall.
-        """
-        resolutions, meshes = self._resolutions, self._meshes
-        if not self._covariances:
-            return 0
-        inverses = [np.linalg.inv(resolving_axes(x, self._dimension)) for x in self._covariances]
-        for level in range(_DEEPEST):
-            axes = meshes.cell_axes(resolutions.mesh_level(level)) / resolutions.degree(level)
-            if max(np.linalg.norm(inverse @ axes, 2) for inverse in inverses) <= 1 + 1e-9:
-                break
-        return level + 1 + bool(self._truncations)

@@ -14,13 +14,16 @@ from matern_mlmc.fields.base import Sampler
 from matern_mlmc.fields.coupling import Chunk, Coupling, chunk_for
 from matern_mlmc.fields.importance import Gradients
 from matern_mlmc.fields.marginals import Sites
-from matern_mlmc.fields.matern import Matern, marginals
+from matern_mlmc.fields.matern import Matern, marginals, resolving_axes
+from matern_mlmc.fields.resolution import Resolutions
 from matern_mlmc.fields.uncertain_mean import UncertainMean, Variation, given_marginals
 from matern_mlmc.physics.parameters import NO_PARAMETERS, Parameters
 from matern_mlmc.physics.schedules import Factor
 from matern_mlmc.sampling.draws import Draws, PointDraws
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats
+
+_DEEPEST = 66  # levels, beyond which no run goes
 
 
 class Field(ABC):
@@ -236,3 +239,21 @@ class _Scaling:
 
     def transposed(self, weights: Floats) -> Floats:
         return self._map.transposed(weights[0])[None] if self._map else self._deviation * weights
+
+
+def trusted_level(resolutions: Resolutions, field: Field) -> int:
+    """Return the first level whose next coarser level has two nodes across the shortest range.
+
+    Coarser levels miss most of the field's variance, so their agreement with each other is no
+    sign of convergence. Growing terms need one level more: until they hold most of the
+    variance, the mesh's error grows with them, and can cancel its own fall.
+    """
+    meshes, samplers = resolutions.meshes, field.random_samplers
+    if not samplers:
+        return 0
+    inverses = [np.linalg.inv(resolving_axes(x.field, meshes.dimension)) for x in samplers]
+    for level in range(_DEEPEST):
+        axes = meshes.cell_axes(resolutions.mesh_level(level)) / resolutions.degree(level)
+        if max(np.linalg.norm(inverse @ axes, 2) for inverse in inverses) <= 1 + 1e-9:
+            break
+    return level + 1 + any(each.order for each in samplers)

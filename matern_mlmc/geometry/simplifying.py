@@ -12,10 +12,10 @@ import numpy as np
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.frame import where
 from matern_mlmc.geometry.grading import Grading, size_at
-from matern_mlmc.gis.coordinates import library
 from matern_mlmc.gis.network import ArcNetwork
 from matern_mlmc.gis.snapping import distances_along, feet, numbered
 from matern_mlmc.support.arrays import Floats, Ints, Mask
+from matern_mlmc.support.extras import library
 
 # Level 0's tolerance, as a share of its cell size. Finer levels then stay inside the padding.
 _OF_A_CELL = 0.1

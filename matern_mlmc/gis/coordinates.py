@@ -1,25 +1,13 @@
 """Coordinate systems, which are held as text that PROJ reads, such as "EPSG:3070"."""
 
 import functools
-import importlib
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from matern_mlmc.errors import InputError, SetupError
+from matern_mlmc.errors import InputError
 from matern_mlmc.support.arrays import Floats
-
-
-def library(name: str) -> ModuleType:
-    """Import one of the libraries of the extra `gis`, or say how to install them."""
-    try:
-        return importlib.import_module(name)
-    except ImportError as error:
-        raise SetupError(
-            f'GIS files need the extra "gis" ({error}). In the project\'s folder, run: '
-            'pip install ".[gis]"'
-        ) from None
+from matern_mlmc.support.extras import library
 
 
 @functools.lru_cache(maxsize=32)

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from matern_mlmc.errors import InputError, about, sequence, unknown, vector
-from matern_mlmc.gis.coordinates import crs_text, is_in_degrees, library, name_of, transformed
+from matern_mlmc.gis.coordinates import crs_text, is_in_degrees, name_of, transformed
 from matern_mlmc.gis.vector_files import GEOJSON, StoredLayer, read_layer
 from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.extras import library
 
 type Warn = Callable[[str], None]
 

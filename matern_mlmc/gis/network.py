@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from matern_mlmc.errors import InputError, about, number
-from matern_mlmc.gis.coordinates import library
 from matern_mlmc.gis.features import Warn, place_text, short_list
 from matern_mlmc.gis.site import Role, SitePart
 from matern_mlmc.gis.snapping import Linework, numbered, segments_of
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats, Ints, Mask
+from matern_mlmc.support.extras import library
 
 MAX_VERTICES, MAX_PATHS = 200_000, 1000  # near the outline. Each path adds cells to level 0
 _SNAP = 1e-3  # the default tolerance, as a share of the square root of the outline's area

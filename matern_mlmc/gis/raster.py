@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from matern_mlmc.errors import InputError, about
-from matern_mlmc.gis.coordinates import crs_text, library, transformed
+from matern_mlmc.gis.coordinates import crs_text, transformed
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats, Mask
 from matern_mlmc.support.decoding import decode
+from matern_mlmc.support.extras import library
 from matern_mlmc.support.signature import Content
 
 # Only these two drivers may open a file, since others follow links to further files and addresses.

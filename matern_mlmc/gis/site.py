@@ -9,13 +9,13 @@ import numpy as np
 from matern_mlmc.errors import InputError, about
 from matern_mlmc.gis.coordinates import (
     is_in_degrees,
-    library,
     local_system,
     name_of,
     projected,
     transformed,
 )
 from matern_mlmc.gis.features import LOCAL, Features, Warn, load_features, short_list
+from matern_mlmc.support.extras import library
 
 _WIDEST_IN_DEGREES = 12.0  # of longitude. A UTM zone stretches a wider outline by over 1 %
 _DISTORTED = 0.01  # a map whose lengths are off by this share gets a warning

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import dijkstra
 
-from matern_mlmc.gis.coordinates import library
 from matern_mlmc.support.arrays import Floats, Ints, Mask
+from matern_mlmc.support.extras import library
 
 # A path that stays near the map for at most this many tolerances meets it in a point. That is so
 # for any crossing at 30° or more. A path that stays longer runs along it.

@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from matern_mlmc.errors import InputError, unknown
-from matern_mlmc.gis.coordinates import crs_text, library
+from matern_mlmc.gis.coordinates import crs_text
+from matern_mlmc.support.extras import library
 
 GEOJSON = ".geojson", ".json"
 MAX_FILE_FEATURES = 500_000  # all of a layer's features are read before some are chosen

@@ -27,6 +27,12 @@ from matern_mlmc.results.study import Study
 
 _LISTED = 8  # entries of a list, beyond which it is only counted
 _DRAWN_CELLS = 3000  # from which a mesh shows a curved outline well enough
+_IN_WORDS = {
+    "dirichlet": "head on",
+    "neumann": "inflow through",
+    "robin": "leakage at",
+    "barriers": "barrier at",
+}
 _KINDS = {Flux: "flow", Point: "length", Mean: "length", WellHead: "length", TravelTime: "time"}
 
 
@@ -84,9 +90,11 @@ def _inputs(flow: Flow) -> dict[str, str]:
                 for i, x in enumerate(flow.wells, 1)
             }
         elif isinstance(value := getattr(flow, name), Mapping):
-            found |= {f"{name}, {key}": shown(x) for key, x in value.items()}
+            found |= {
+                f"{_IN_WORDS.get(name, f'{name} in')} {key}": shown(x) for key, x in value.items()
+            }
         elif value is not None and (text := shown(value)) != "0" * (name == "source"):
-            found[name] = text
+            found["head on the whole boundary" if name == "dirichlet" else name] = text
     return found
 
 
@@ -154,7 +162,7 @@ def _what(quantity: Any) -> str:
         case Travelling():
             return _journey(quantity)
         case Formula(value=text) | (str() as text):
-            return text
+            return f"the value of {text}"
     return "a function of the solution"
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from matern_mlmc.errors import InputError, about, number, vector
+from matern_mlmc.errors import InputError, about, number, sequence, vector
 from matern_mlmc.gis.coordinates import crs_text
 from matern_mlmc.support import cache
 from matern_mlmc.support.arrays import Floats, numbers_in
@@ -25,11 +25,13 @@ class ObservedHeads(Content):
         error: the standard deviation of a head's error, or a list with one for each. The errors are
             independent and normal, and should include what the model leaves out.
         time: in a transient flow, the time of all the heads, or a list with that of each.
+        name: a list with the name of each head's borehole, for messages and the report.
         scenario: the scenario in which they were measured. By default it is the equation itself.
         crs: the places' coordinate system, such as "EPSG:4326", if it is not the domain's.
 
     Attributes:
         points, head, error, time: arrays with a row for each observation. `time` may be None.
+        name: a list of the names, which are empty if none were given.
         rows: the number by which a message names each observation.
 
     Example:
@@ -48,6 +50,7 @@ class ObservedHeads(Content):
         head: ArrayLike,
         error: ArrayLike,
         time: ArrayLike | None = None,
+        name: Sequence[str] | None = None,
         scenario: str | None = None,
         crs: str | None = None,
     ) -> None:
@@ -60,6 +63,9 @@ class ObservedHeads(Content):
         self.rows = vars(self).get("rows", np.arange(1, len(self.points) + 1))
         self.head, self.error = self._column("head", head), self._column("error", error)
         self.time = None if time is None else self._column("time", time)
+        self.name = [""] * len(self.points) if name is None else [*map(str, sequence("name", name))]
+        if len(self.name) != len(self.points):
+            raise InputError(f"name must have {len(self.points)} entries, as points")
         if np.ndim(head) == 0 and len(self.points) > 1:
             raise InputError(f"head must have {len(self.points)} entries, as points")
         for i, row in enumerate(self.rows):
@@ -88,6 +94,7 @@ class ObservedHeads(Content):
         y: str | None = None,
         z: str | None = None,
         time: float | str | None = None,
+        name: str | None = None,
         scenario: str | None = None,
         scale: float = 1.0,
         crs: str | None = None,
@@ -99,6 +106,7 @@ class ObservedHeads(Content):
         Args:
             head, x, y, z: the names of the columns of the heads, and of the domain's coordinates.
             error, time: each is a number, or the name of a column.
+            name: the name of the column of the boreholes' names, if there is one.
             scenario, crs: as for the class.
             scale, sheet, decimal: as for `Measurements.from_file`.
         """
@@ -107,7 +115,7 @@ class ObservedHeads(Content):
         if not isinstance(head, str):
             raise InputError(f"head must be a column's name in quotes, not {head!r}")
         given = {"head": head, "error": error} | ({} if time is None else {"time": time})
-        points, values, rows = read_places(file, (x, y, z), given, scale, sheet, decimal)
+        points, values, rows = read_places(file, (x, y, z), given, scale, sheet, decimal, name)
         made = cls.__new__(cls)
         made.rows = rows
         with about(Path(file).name):

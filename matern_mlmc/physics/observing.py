@@ -145,5 +145,7 @@ def _of_heads(
         for i, time in zip(members, times or [None] * len(members), strict=True):
             column = quantity if time is None else column_at(quantity, time)
             measured = float(heads.head[i]), float(heads.error[i])
-            rows[i] = Observation(f"{name}, row {heads.rows[i]}", column, *measured, place)
+            label = f"{name}, row {heads.rows[i]}"
+            label = f"{heads.name[i]} ({label})" if heads.name[i] else label
+            rows[i] = Observation(label, column, *measured, place)
     return [rows[i] for i in range(len(heads))]

@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 
 from matern_mlmc.report.charts import in_unit, short
 from matern_mlmc.report.figures import maps_figure
+from matern_mlmc.results.answers import unit_of
 from matern_mlmc.results.calibration import OUTLYING, Calibration, ObservationFit
+from matern_mlmc.results.result import Result
 from matern_mlmc.results.site_plan import SitePlan
 from matern_mlmc.support.columns import ENDLESS
 
@@ -17,12 +19,17 @@ _PRIOR, _POSTERIOR = "0.72", "#1f78b4"
 _MOST_ROWS = 12  # of quantities and parameters in one chart
 
 
-def figures(
-    calibration: Calibration, length: str, site: SitePlan | None
-) -> Iterator[tuple[str, str, Figure]]:
+def figures(result: Result, site: SitePlan | None) -> Iterator[tuple[str, str, Figure]]:
     """Yield each picture with its name and its caption. Those of Z share their colour scales."""
+    if not (calibration := result.calibration):
+        return
+    length = result.units.get("length", "")
     yield "observations", "The fit to the observations.", _fit_figure(calibration, length)
-    yield "narrowing", "What the observations have narrowed.", _narrowing_figure(calibration)
+    yield (
+        "narrowing",
+        "What the observations have narrowed.",
+        _narrowing_figure(calibration, result),
+    )
     after = calibration.field
     before = replace(after, mean=after.others["prior_mean"], std=after.others["prior_std"])
     both = np.array([[before.mean, after.mean], [before.std, after.std]])
@@ -80,7 +87,7 @@ def _against_each_other(panel: Axes, heads: Sequence[ObservationFit], length: st
     panel.legend()
 
 
-def _narrowing_figure(calibration: Calibration) -> Figure:
+def _narrowing_figure(calibration: Calibration, result: Result) -> Figure:
     """Draw each quantity's and each parameter's range, without the observations and with them."""
     parameters = [*calibration.parameters.items()][: _MOST_ROWS // 2]
     rows = [*[*calibration.quantities.items()][: _MOST_ROWS - len(parameters)], *parameters]
@@ -97,6 +104,6 @@ def _narrowing_figure(calibration: Calibration) -> Figure:
             panel.plot(ends[:2], [height] * 2, color=colour, linewidth=9, solid_capstyle="butt")
             panel.plot(ends[2], height, "k|", markersize=13)
         panel.set(yticks=[0, 1], yticklabels=["posterior", "prior"], ylim=(-0.7, 1.7))
-        panel.set_title(short(name), loc="left", fontsize=11)
+        panel.set_title(in_unit(short(name), unit_of(result, name)), loc="left", fontsize=11)
         panel.spines[["left", "right", "top"]].set_visible(False)
     return figure

@@ -138,7 +138,9 @@ def _over_time(result: Result, name: str) -> str:
 def _calibration(result: Result) -> Iterator[str]:
     if result.calibration:
         yield from map(_paragraph, result.calibration.fit())
-        yield from itertools.starmap(html_table, result.calibration.tables())
+        yield from itertools.starmap(
+            html_table, result.calibration.tables(label=lambda x: answers.labelled(result, x))
+        )
 
 
 def _budgets(result: Result) -> Iterator[str]:

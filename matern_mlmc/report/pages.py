@@ -123,7 +123,7 @@ def _figures(result: Result) -> Iterator[tuple[str, str, str, Figure]]:
     )
     length = units.get("length", "")
     if site:
-        observed = [x.place for x in found.observations if x.place] if found else []
+        observed = {x.place: x.name for x in found.observations[::-1] if x.place} if found else {}
         caption = "The domain, with its boundaries, wells and data."
         yield "site", "The site", caption, site_figure(site, observed, length)
     if result.series:
@@ -151,7 +151,7 @@ def _figures(result: Result) -> Iterator[tuple[str, str, str, Figure]]:
     if result.distributions:
         caption = "The probability that each quantity is at most a value."
         yield "distributions", "Distributions", caption, charts.distributions(result)
-    for name, caption, figure in calibration.figures(found, length, site) if found else ():
+    for name, caption, figure in calibration.figures(result, site):
         yield name, "Calibration", caption, figure
     yield (
         "levels",

@@ -1,6 +1,6 @@
 """Pictures of a site in plan: its lines and wells, and a capture zone."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.text import printable
 
 _LAND, _WATER, _REGION, _PATH, _PLUME = "#f6f4ee", "#1f78b4", "#8c510a", "#3d5a80", "#c0392b"
-_POINT = "#6a3d9a"
+_POINT, _OBSERVED = "#6a3d9a", "#1b7a6e"
 HALO = [withStroke(linewidth=3, foreground="white")]
 _MOST_LABELS = 20  # of one kind, beyond which they would hide the site
 _FARTHEST = 6  # times the zone's extent, beyond which paths are not shown whole
@@ -79,15 +79,15 @@ def _figure_for(shown: Floats) -> tuple[Figure, Axes, bool]:
     return figure, panel, to_scale
 
 
-def site_figure(site: SitePlan, observed: Sequence[Sequence[float]], length: str) -> Figure:
-    """Draw the site with its boreholes, the places of its `observed` heads, and its points."""
+def site_figure(site: SitePlan, observed: Mapping[tuple[float, ...], str], length: str) -> Figure:
+    """Draw the site with its boreholes, its `observed` heads by name, and its points."""
     figure, panel, to_scale = _figure_for(np.vstack(site.outline))
     draw_site(panel, site, length)
     own = ["xyz".index(axis) for axis in site.axes]
     heads = [np.take(x, own) if len(x) == 3 else x for x in observed]
     marks: list[tuple[str, Any, str, str]] = [
         ("borehole", [] if site.boreholes is None else site.boreholes, "x", _REGION),
-        ("observed head", heads, "v", "#2a9d8f"),
+        ("observed head", heads, "v", _OBSERVED),
         ("head that is estimated", [x[0] for x in site.points.values()], "D", _POINT),
     ]
     keys = [Line2D([], [], color=_WATER, linewidth=2.2, label="boundary or stream")] * bool(
@@ -101,6 +101,13 @@ def site_figure(site: SitePlan, observed: Sequence[Sequence[float]], length: str
     style: dict[str, Any] = {"textcoords": "offset points", "color": _POINT, "path_effects": HALO}
     for name, at in site.points.items() if len(site.points) <= _MOST_LABELS else ():
         panel.annotate(short(name), tuple(at[0]), (6, -12), **style)
+    for name, place in (
+        zip(observed.values(), heads, strict=True) if len(heads) <= _MOST_LABELS else ()
+    ):
+        borehole = name.rpartition(" (")[0] or name.rpartition(", ")[2]
+        panel.annotate(
+            short(borehole), tuple(place), (5, 5), fontsize=8, **style | {"color": _OBSERVED}
+        )
     panel.set_title("Not to scale" * (not to_scale))
     if keys:
         figure.legend(handles=keys, loc="outside lower center", ncols=5, frameon=False, fontsize=10)

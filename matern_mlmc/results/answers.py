@@ -11,6 +11,7 @@ from matern_mlmc.support.columns import ENDLESS, quantity_of
 from matern_mlmc.support.text import readable, to_accuracy
 
 KINDS = ["length", "time", "flow"]  # of which a unit serves all the quantities
+_ROUNDING = 1e-7  # of a value: what the iterations of a solver may leave
 
 
 def checked_labels(title: object = None, units: object = None) -> dict[str, Any]:
@@ -38,6 +39,15 @@ def unit_of(result: Any, name: str) -> str:
         )
     own, kinds = quantity_of(name), result.study.kinds if result.study else {}
     return str(result.units.get(own) or result.units.get(kinds.get(own), ""))
+
+
+def labelled(result: Any, name: str) -> str:
+    return f"{name} ({unit})" if (unit := unit_of(result, name)) else name
+
+
+def varies(low: float, high: float) -> bool:
+    """Return whether a range is wider than what the solvers leave."""
+    return high - low > _ROUNDING * abs(low)
 
 
 def with_unit(text: str, unit: str) -> str:
@@ -74,13 +84,13 @@ def sentences(result: Any) -> Iterator[tuple[str, str]]:
             text = f"This is {meanings[name]}. " if name in meanings else ""
             if not math.isfinite(estimate.mean):
                 text += "It has no finite mean."
+            elif varies(low, high) or name not in result.ranges:
+                text += f"Its mean is {value}."
+            elif estimate.rmse < _ROUNDING * abs(estimate.mean):
+                text += f"It is {with_unit(f'{estimate.mean:,.7g}', unit)}."
             else:
-                text += (
-                    f"Its mean is {value}."
-                    if low < high or name not in result.ranges
-                    else f"It is {value}."
-                )
-            if low < high:
+                text += f"It is {value}."
+            if varies(low, high):
                 spread = with_unit(range_text(low, high), unit)
                 text += f" With a probability of 90% it lies in the range from {spread}."
             yield name, text

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -90,11 +90,15 @@ class Calibration:
     effective_samples: float = math.nan
     acceptance: Mapping[str, float] = dataclasses.field(default_factory=dict)
 
-    def tables(self, most: int | None = _SHOWN) -> Iterator[tuple[list[str], list[list[str]]]]:
+    def tables(
+        self, most: int | None = _SHOWN, label: Callable[[str], str] = str
+    ) -> Iterator[tuple[list[str], list[list[str]]]]:
         """Yield the prior beside the posterior, and so many of the observations that fit worst."""
         header = ["prior mean", "prior 5% to 95%", "posterior mean", "posterior 5% to 95%"]
         for kind, each in [("quantity", self.quantities), ("parameter", self.parameters)]:
-            rows = [[name, *x.prior.shown(), *x.posterior.shown()] for name, x in each.items()]
+            rows = [
+                [label(name), *x.prior.shown(), *x.posterior.shown()] for name, x in each.items()
+            ]
             yield from [([kind, *header], rows)] * bool(rows)
         worst = sorted(
             self.observations, key=lambda x: -abs(np.nan_to_num(x.residual, nan=math.inf))

@@ -9,9 +9,9 @@ from matern_mlmc.errors import InputError, number
 from matern_mlmc.geometry.locating import ON_A_FACET
 from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.geometry.plan_view import top_faces
-from matern_mlmc.gis.coordinates import library
 from matern_mlmc.gis.raster import MAX_PIXELS
 from matern_mlmc.support.arrays import Floats, Ints
+from matern_mlmc.support.extras import library
 from matern_mlmc.support.files import replacing
 
 _USUAL_PIXELS = 250_000  # in the box around the domain, at most, unless a size is given

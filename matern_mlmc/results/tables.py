@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from matern_mlmc.results.answers import mean_and_error, range_text, unit_of
+from matern_mlmc.results.answers import labelled, mean_and_error, range_text, varies
 from matern_mlmc.results.budget import budget_table, fate_table
 from matern_mlmc.results.estimate import Estimate
 from matern_mlmc.support.columns import ENDLESS
@@ -26,7 +26,11 @@ def tables(result: Any) -> list[HeaderAndRows]:
     return [
         _estimate_table(result),
         *([curve_table(result)] if result.distributions else []),
-        *(result.calibration.tables() if result.calibration else ()),
+        *(
+            result.calibration.tables(label=lambda x: labelled(result, x))
+            if result.calibration
+            else ()
+        ),
         *itertools.starmap(fate_table, result.fates.items()),
         *map(budget_table, result.budgets),
         level_table(result),
@@ -43,13 +47,9 @@ def _errors(estimate: Estimate) -> list[str]:
     ]
 
 
-def _labelled(result: Any, name: str) -> str:
-    return f"{name} ({unit})" if (unit := unit_of(result, name)) else name
-
-
 def _estimate_table(result: Any) -> HeaderAndRows:
     """The range of a quantity's values stands apart from the errors of its mean."""
-    ranges = {k: range_text(x[0], x[1]) for k, x in result.ranges.items() if x[0] < x[1]}
+    ranges = {k: range_text(x[0], x[1]) for k, x in result.ranges.items() if varies(x[0], x[1])}
     header = [
         "quantity",
         "estimate" if result.statistics else "mean",
@@ -57,7 +57,7 @@ def _estimate_table(result: Any) -> HeaderAndRows:
     ]
     rows = [
         [
-            _labelled(result, name),
+            labelled(result, name),
             *mean_and_error(x),
             *[ranges.get(name, "-")] * bool(ranges),
             *_errors(x),
@@ -69,7 +69,7 @@ def _estimate_table(result: Any) -> HeaderAndRows:
 
 def error_table(result: Any) -> HeaderAndRows:
     rows = [
-        [_labelled(result, k), mean_and_error(x)[0], *_errors(x)]
+        [labelled(result, k), mean_and_error(x)[0], *_errors(x)]
         for k, x in result.quantities.items()
     ]
     return ["quantity", "estimate", *_ERRORS], rows

@@ -10,9 +10,10 @@ import numpy as np
 
 from matern_mlmc.errors import InputError
 from matern_mlmc.geometry.mesh import Mesh
-from matern_mlmc.gis.coordinates import library, transformed
+from matern_mlmc.gis.coordinates import transformed
 from matern_mlmc.results.site_plan import SitePlan
 from matern_mlmc.support.arrays import Floats, Ints
+from matern_mlmc.support.extras import library
 from matern_mlmc.support.files import replacing
 from matern_mlmc.support.text import readable
 

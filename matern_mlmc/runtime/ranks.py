@@ -24,6 +24,7 @@ from matern_mlmc.support.child import attempt, unpack
 
 _TAG = 28_657  # the tag of all our messages on COMM_WORLD
 _HELLO, _CALL, _ANSWER, _END, _GONE = range(5)
+_FAREWELL = 2.0  # the most seconds for which a process that leaves waits for the others to do so
 
 
 @dataclass(frozen=True)
@@ -67,10 +68,18 @@ class World:
         self._comm.send((kind, content), rank, _TAG)
 
     def _leave(self) -> None:
-        if not self._mpi.Is_finalized():
-            for rank in {0} if self.rank else set(range(1, self._comm.size)):
-                if rank not in self._gone:
-                    self._send(rank, _GONE)
+        """Say so, and take the others' last messages. Some MPIs warn of any that is left."""
+        if self._mpi.Is_finalized():
+            return
+        others, status = {0} if self.rank else set(range(1, self._comm.size)), self._mpi.Status()
+        for rank in others:
+            self._send(rank, _GONE)
+        deadline = time.monotonic() + _FAREWELL
+        while others - self._gone and time.monotonic() < deadline:
+            if not (message := self._comm.improbe(self._mpi.ANY_SOURCE, _TAG, status)):
+                time.sleep(0.002)
+            elif message.recv()[0] == _GONE:
+                self._gone.add(status.source)
 
     def serve(self, signature: object = None) -> bytes | None:
         """Run rank 0's calls until the run ends. Return its packed end, or None if 0 left."""

@@ -31,10 +31,15 @@ type Rows = list[tuple[int, Sequence[Cell]]]  # each with its number in the file
 
 @dataclass(frozen=True)
 class NumberColumns:
-    """Numbers by the name of their column, and each one's row as a spreadsheet would number it."""
+    """Numbers by the name of their column, and each one's row as a spreadsheet would number it.
+
+    Attributes:
+        labels: by row, the text of a column of names, if one was asked for.
+    """
 
     values: Mapping[str, Floats]
     rows: Ints
+    labels: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,7 @@ def read_places(
     scale: object,
     sheet: str | None,
     decimal: str | None,
+    label: str | None = None,
 ) -> tuple[Floats, dict[str, Any], Ints]:
     """Return a table's points, its other values, and the numbers of its rows.
 
@@ -60,21 +66,23 @@ def read_places(
         axes: the names of the columns of x, y and z, as far as there are such.
         given: by key, the name of a column, or a number for all the rows.
         scale: a factor on the coordinates.
+        label: a column of text, which becomes the value "name".
     """
     if not isinstance(file, str | os.PathLike):
         raise InputError(f"file must be a file's name, not {file!r}")
     if not (used := [name for name in axes if name is not None]):
         raise InputError('name the columns of the coordinates, as in: x = "East", y = "North"')
     names = [*used, *(x for x in given.values() if isinstance(x, str))]
-    if not all(isinstance(name, str) for name in names) or len({*names}) < len(names):
-        raise InputError(f"the columns must be different names in quotes, not {names}")
+    every = [*names, *[label] * (label is not None)]
+    if not all(isinstance(name, str) for name in every) or len({*every}) < len(every):
+        raise InputError(f"the columns must be different names in quotes, not {every}")
     with about(os.fspath(file)):
-        table = read_columns(file, names, sheet=sheet, decimal=decimal)
+        table = read_columns(file, names, sheet=sheet, decimal=decimal, label=label)
         points = np.column_stack([table.values[x] for x in used]) * number("scale", scale, above=0)
         values = {
             k: table.values[x] if isinstance(x, str) else number(k, x) for k, x in given.items()
         }
-    return points, values, table.rows
+    return points, values | ({} if label is None else {"name": table.labels}), table.rows
 
 
 def read_columns(
@@ -83,12 +91,14 @@ def read_columns(
     *,
     sheet: str | None = None,
     decimal: str | None = None,
+    label: str | None = None,
 ) -> NumberColumns:
     """Return these columns, whose names are matched in any letter case and spacing.
 
     Empty rows are skipped. Any other row below the header must have a number in each column.
+    The column `label` may hold any text.
     """
-    content = _content(path)
+    content, names = _content(path), [*names, *([] if label is None else [label])]
     is_workbook = content.startswith(b"PK\x03\x04")
     if sheet is not None and not is_workbook:
         raise InputError("sheet is given, but the file is no .xlsx workbook")
@@ -111,11 +121,16 @@ def read_columns(
     if len(found) > 1:
         sheets = " and ".join(repr(reading.sheet) for reading, _, _ in found)
         raise InputError(f"the sheets {sheets} all have these columns. Name one as sheet")
-    return _columns(*found[0], names, decimal)
+    return _columns(*found[0], names, decimal, label)
 
 
 def _columns(
-    reading: _Reading, header: list[str], rows: Rows, names: Sequence[str], decimal: str | None
+    reading: _Reading,
+    header: list[str],
+    rows: Rows,
+    names: Sequence[str],
+    decimal: str | None,
+    label: str | None,
 ) -> NumberColumns:
     for name in (name for name in names if header.count(_plain(name)) > 1):
         raise InputError(f"two columns are called {name!r}")
@@ -135,8 +150,13 @@ def _columns(
         for name, place in zip(names, places, strict=True)
     }
     numbers = [row for row, _ in rows]
+    labels = (
+        None
+        if label is None
+        else ["" if x is None else str(x).strip() for x in cells_by_name.pop(label)]
+    )
     values = read_numbers(cells_by_name, numbers, decimal, reading.delimiter)
-    return NumberColumns(values, np.array(numbers))
+    return NumberColumns(values, np.array(numbers), labels)
 
 
 def _plain(cell: object) -> str:
