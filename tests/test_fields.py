@@ -216,3 +216,9 @@ def test_a_level_has_the_same_law_alone_and_in_either_pair(square, compress):
 def test_bad_fields(square, parameters, message):
     with pytest.raises(mm.InputError, match=message):
         SpdeSampler(square, mm.Matern(**{"smoothness": 1, "length": 1} | parameters))
+
+
+def test_the_correlation_vanishes_at_any_great_distance():
+    assert mm.Matern(length=1).correlation([[0], [1e9], [1e100]]).tolist() == [1, 0, 0]
+    with pytest.raises(mm.InputError, match="not distances"):
+        mm.Matern(length=1).correlation([0, 1, 2, 3])

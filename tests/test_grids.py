@@ -311,3 +311,19 @@ def test_bad_problem_files(tmp_path, parts, message):
     (tmp_path / "p.toml").write_text(FILE.format(*parts))
     with pytest.raises(mm.InputError, match=message):
         mm.Problem.load(tmp_path / "p.toml")
+
+
+@pytest.mark.parametrize("solver", ["direct", "multigrid"])
+@pytest.mark.parametrize("stiff", [1e8, 1e15])
+def test_a_very_stiff_leak_is_a_fixed_head(solver, stiff):
+    leaks = {"xmin": mm.Robin(conductance=stiff, head=1), "xmax": mm.Robin(conductance=1, head=0)}
+    quantities = {"h": mm.Point([0.3, 0.5]), "q": mm.Flux("xmin")}
+    options = {"discretisation": "finite-difference", "solver": solver}
+    grid = mm.GridDiffusion(
+        [[0, 0], [1, 1]],
+        mm.Matern(length=1, variance=0),
+        robin=leaks,
+        quantities=quantities,
+        **options,
+    )
+    assert grid.evaluate([(4, 4)], mm.RandomDraws(1))[0, 0] == pytest.approx([0.85, -0.5], abs=2e-5)

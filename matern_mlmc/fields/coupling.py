@@ -34,6 +34,7 @@ class Coupling:
         inputs: the number of normals that one sample takes.
         chunk: the number of samples to make at a time.
         fields: the map itself, from an array (samples, inputs) to a batch for each resolution.
+            It may overwrite that array.
         transposed: the transpose of its linear part, for one pack of samples. Quasi-Monte Carlo
             uses it to find the inputs that matter. It is None if the inputs are in that order.
         stand_in: from a pack of inputs to the gradient in them of a typical quantity. It takes the

@@ -102,7 +102,7 @@ class FieldSampler(_OnSpaces):
         meshes: the domain.
         field: the field to sample.
         options: degree, refinement, sampler, padding and graded_padding, as for `Diffusion`. The
-            default sampler is "spde", or on flat cells "auto".
+            default sampler is "spde", or "auto" on flat cells or with measurements.
 
     Attributes:
         warnings: any doubts about the meshes or the sampler. A level that lacks much of the
@@ -121,6 +121,8 @@ class FieldSampler(_OnSpaces):
         self, meshes: MeshHierarchy, field: Matern, **options: Unpack[FieldOptions]
     ) -> None:
         known_options(options, FieldOptions)
+        if not isinstance(field, Matern):
+            raise InputError(f"the field must be a Matern, not {field!r}")
         resolutions = resolutions_of(meshes, options)
         self._sampler = make_sampler(resolutions, field, options)
         self._field = MaternField(self._sampler)

@@ -13,7 +13,7 @@ from matern_mlmc.fields.marginals import Marginals
 from matern_mlmc.fields.measured.measurements import Measurements
 from matern_mlmc.physics.mapped import loaded
 from matern_mlmc.physics.spatial import ByRegion
-from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.arrays import Floats, numbers_in
 
 # κ × length, as a function of the smoothness.
 CONVENTIONS = {
@@ -98,7 +98,9 @@ class Matern:
 
     def correlation(self, offsets: ArrayLike) -> Floats:
         """Return the correlation of points that lie `offsets` apart, an array (..., dimension)."""
-        offsets = np.asarray(offsets, dtype=float)
+        offsets = numbers_in("offsets", offsets)
+        if not (offsets.ndim and 1 <= offsets.shape[-1] <= 3):
+            raise InputError("offsets must be rows of 1, 2 or 3 coordinates, and not distances")
         scaled = offsets @ np.linalg.inv(principal_axes(self, offsets.shape[-1])).T
         if self.separable:
             return correlation(self.smoothness, np.abs(scaled)).prod(axis=-1)
@@ -163,4 +165,5 @@ def correlation(smoothness: float, distance: ArrayLike) -> Floats:
     with np.errstate(all="ignore"):
         logarithm = (1 - nu) * math.log(2) - special.gammaln(nu) + nu * np.log(x) - x
         value = np.exp(logarithm + np.log(special.kve(nu, x)))
-    return np.where(np.isfinite(value), np.minimum(value, 1.0), 1.0)  # K_ν overflows only near zero
+    limits = np.where(np.isnan(x), np.nan, x < 1e3)  # K_ν fails only near zero, and very far away
+    return np.where(np.isfinite(value), np.minimum(value, 1.0), limits)

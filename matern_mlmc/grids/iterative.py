@@ -72,7 +72,8 @@ class IterativeSolver:
 
         u[:] = network.heads[:, None]
         find_residual()
-        enough = TOLERANCE**2 * out[0]
+        eased = network.eased(links, r)
+        enough = TOLERANCE**2 * (out[0] if eased is r else np.einsum("ij,ij->j", eased, eased))
         if enough.any() and first_guess(network, links, solved, u):
             find_residual()
         squares, curvature = out[0].copy(), np.zeros(LANES)

@@ -22,7 +22,7 @@ from matern_mlmc.fields.circulant.on_grids import ExactSampler
 from matern_mlmc.fields.circulant.turned import TurnedSampler
 from matern_mlmc.fields.kl.expansion import KarhunenLoeve, named_sampler
 from matern_mlmc.fields.kl.on_grids import ExpandedSampler
-from matern_mlmc.fields.matern import Matern, marginals, resolving_axes
+from matern_mlmc.fields.matern import Matern, marginals, require_in_scale, resolving_axes
 from matern_mlmc.fields.on_grids import Cells, GridSampler
 from matern_mlmc.fields.uncertain_mean import at_means
 from matern_mlmc.geometry.fitting import BEDDED
@@ -144,6 +144,8 @@ def _build(
     kind = choice("discretisation", options.get("discretisation", "finite-volume"), DISCRETISATIONS)
     crs, covariance = projected(options.get("crs")), at_means(given, flow.parameters)
     box, warn = Box(corners, flow, centred=kind == "finite-volume", crs=crs), Warnings()
+    if marginals(covariance).is_random:
+        require_in_scale(covariance, box.dimension, float(box.extents.max()))
     coarsest = _coarsest(box.extents, options.get("coarsest_size"))
     warn(*box.doubts(), *flow.pore_doubts(box.dimension))
     cycle, damping = options.get("cycle", "V"), options.get("damping", 1.0)
@@ -179,9 +181,9 @@ def _build(
         closure=closure,
         given=given,
     )
-    # Its smallest grids, and its expansions, take eigenvectors, which release 0.1.0 left unsettled.
     warn(*equations.field.warnings)
     whole = together({None: equations}, reported, flow.parameters)
+    # Its smallest grids, and its expansions, take eigenvectors, which release 0.1.0 left unsettled.
     model = FieldModel(equations.field, whole, warn, check, is_revised=True)
     model.hints = replace(
         model.hints, study=functools.partial(study_of, model, given, {None: flow})

@@ -22,6 +22,9 @@ from matern_mlmc.physics.spatial import Datum
 from matern_mlmc.support.arrays import Floats, Ints
 
 CORNERS = 8  # a link's conductivity is a product over so many vertices, some of them repeated
+_STIFFEST = (
+    1e9  # a leak over the next link. More would change no head, and lose the flow to rounding
+)
 
 
 def outer(factors: Sequence[Floats]) -> Floats:
@@ -163,7 +166,26 @@ class Network:
             leaks = usual[:, None] + (0 if slopes is None or changes is None else slopes @ changes)
             inner = 1 / links[:, places] if self._centred else 0  # half a cell's resistance
             links[:, places] = leaks / (1 + leaks * inner)
+        for _, leak, onward in self._bare_leaks:
+            links[:, leak] = np.minimum(links[:, leak], _STIFFEST * links[:, onward])
         return links
+
+    @functools.cached_property
+    def _bare_leaks(self) -> list[tuple[Ints, Ints, Ints]]:
+        """By side, the nodes that leak with no cell between, their leaks, and their next links."""
+        found = []
+        for side in () if self._centred else self.box.leaks:
+            ghosts = self._wetted(side)[0]
+            nodes = ghosts + side.inwards * self.stride(side.axis)
+            found.append((nodes, *(self.link(x, side.axis, side.inwards) for x in (ghosts, nodes))))
+        return found  # type: ignore[return-value]
+
+    def eased(self, links: Floats, residuals: Floats) -> Floats:
+        """Return a pack of residuals as they would be if no leak were stiffer than the ground."""
+        found = residuals.copy() if self._bare_leaks else residuals
+        for nodes, leak, inner in self._bare_leaks:
+            found[nodes] *= links[inner] / np.maximum(links[leak], links[inner])
+        return found
 
     def read(self, datum: Datum, nodes: Ints) -> Floats:
         width = max(axis.length / axis.cells for axis in self.axes[:2])

@@ -94,7 +94,7 @@ class GridProbes:
             return self._follower.reading(quantity)
         if isinstance(quantity, Timed):
             raise InputError("a grid has no such quantity; use finite elements")
-        raise InputError(f"it must be a Flux, Point, Mean or SquaredL2, not {quantity!r}")
+        raise InputError(f"a grid has no quantity {quantity!r}")
 
     def _weighted(self, nodes: Ints, weights: Floats) -> Reading:
         row = LinearMap(sp.coo_array((weights, (0 * nodes, nodes)), shape=(1, self._network.size)))

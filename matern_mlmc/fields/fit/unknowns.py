@@ -46,6 +46,11 @@ class Unknowns:
         self._held, self._axes, spread = held, axes, float(values.var(ddof=1))
         self.entries: list[Unknown] = []
         if "variance" not in held:
+            if spread > _LARGEST:
+                raise InputError(
+                    f"the logarithms have a variance of {spread:.3g}, which no ground has. Are "
+                    "they conductivities themselves, or is one a mark for a missing value?"
+                )
             bounds = np.log(np.minimum(np.multiply(_VARIANCES, spread), _LARGEST))
             self.entries.append(Unknown("variance", (*bounds,), math.log(0.9 * spread)))
         if "length" not in held:

@@ -38,7 +38,8 @@ class KarhunenLoeve:
     Args:
         terms: the number of terms, or a list of them by level whose last holds for all finer
             levels. With "growing", their number grows with the level so that the truncation's bias
-            falls as fast as the mesh's, and the levels end where it would exceed 2,000.
+            falls as fast as the mesh's, and the levels end where it would exceed 2,000, or 20,000
+            for modes in closed form.
         captured_variance: the share of the variance to keep, averaged over the domain. The default
             is 0.95.
 
@@ -65,7 +66,9 @@ class KarhunenLoeve:
             return
         listed = self.terms if isinstance(self.terms, list | tuple) else [self.terms]
         counts = tuple(integer("terms", each, least=1) for each in listed)
-        if not counts or sorted(counts) != list(counts):
+        if not counts:
+            raise InputError("terms must have at least one number")
+        if sorted(counts) != list(counts):
             raise InputError(f"terms must not fall from level to level, as {self.terms} do")
         object.__setattr__(self, "terms", counts)
 

@@ -62,7 +62,7 @@ class Measurements(Content):
         values, self.error = numbers_in(name, given), numbers_in("error", error)
         if values.shape != (count,) or self.error.shape not in [(), (count,)]:
             raise InputError(
-                f"{name}, and any list of errors, must have {count} entries, as points"
+                f"{name}, and any list of errors, must have {count} entries, one for each point"
             )
         self.error = self.error + np.zeros(count)
         with np.errstate(all="ignore"):

@@ -33,7 +33,7 @@ def tolerance(eigenvalues: Floats, largest: float, smoothness: float, degree: in
 def partial_fractions(
     power: float, largest: float, smoothness: float, degree: int
 ) -> tuple[Floats, Floats]:
-    """Return the weights c and shifts s > −1 of the shortest sum found that meets the tolerance."""
+    """Return the weights c and shifts s > 0 of the shortest sum found that meets the tolerance."""
     largest = 2.0 ** math.ceil(math.log2(max(largest, 4)))
     parameters = power, largest, smoothness, degree
     entry = cache.cached_arrays("rational", cache.digest(*parameters), lambda: _search(*parameters))
