@@ -210,3 +210,15 @@ def test_an_ascii_grid_may_come_from_any_editor(tmp_path, encoding):
     text = write(tmp_path / "plain.asc", plane).read_text()
     (tmp_path / "saved.asc").write_text(text, encoding=encoding, newline="\r\n")
     assert Raster(tmp_path / "saved.asc") == Raster(tmp_path / "plain.asc")
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-17, reason="no wider floats")
+def test_clay_keeps_its_digits_beside_gravel(tmp_path):
+    def ground(x, y):
+        return np.where(x > 200, 1e-12, 1e-2) * (1 + np.sin(x * y) ** 2)
+
+    write(tmp_path / "k.tif", ground, corner=(0, 300), shape=(300, 300))
+    places = np.arange(250, 290)[:, None] + np.array([0.5, -239.5])
+    assert Raster(tmp_path / "k.tif").at(places, None) == pytest.approx(
+        ground(*places.T), rel=1e-3, abs=0
+    )

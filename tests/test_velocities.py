@@ -84,7 +84,8 @@ def test_every_cell_balances_and_the_outlets_have_the_budgets_flows(name):
     for (aquifer, flows), budget in zip(flows_of(model, level), budgets, strict=True):
         shapes, outlets, sides, ports = aquifer.shapes, aquifer.outlets, flows.sides, flows.ports
         sides, ports, scale = sides.ravel(), ports.ravel(), np.abs(budget).max()
-        given = np.bincount(outlets.port_cells, ports, len(shapes.volumes))
+        cells = np.repeat(np.arange(len(shapes.volumes)), np.diff(outlets.port_starts))
+        given = np.bincount(cells, ports, len(shapes.volumes))
         assert sides.reshape(-1, shapes.faces).sum(axis=1) == pytest.approx(given, abs=1e-6 * scale)
         is_plain = outlets.of_sides < 0
         beyond = np.where(shapes.across < 0, 0.0, sides[shapes.across])

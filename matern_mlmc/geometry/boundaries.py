@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from matern_mlmc.geometry.locating import locate_all
 from matern_mlmc.geometry.mesh import DomainMesh, Group, Unusable
-from matern_mlmc.geometry.transfer import nearest_cells
 
 _ON_THE_OUTLINE = -0.05  # the barycentric coordinate down to which a point counts as in its cell
 _TRIED = 200  # the rough limit on how many of a boundary's loose facets are tested
@@ -29,7 +29,7 @@ def attach_boundaries(mesh: DomainMesh, warn: Callable[[str], None]) -> DomainMe
             continue
         loose = group.members[~joined]
         middles = mesh.points[loose[:: len(loose) // _TRIED + 1]].mean(axis=1)
-        inside = middles[nearest_cells(mesh, middles)[1].min(axis=1) >= _ON_THE_OUTLINE]
+        inside = middles[locate_all(mesh, middles)[1].min(axis=1) >= _ON_THE_OUTLINE]
         if len(inside):
             place, advice = mesh.where(inside[len(inside) // 2]), _HOW_TO_EMBED[mesh.dimension]
             fault = f"is not joined to the cells at {place}. {advice}"

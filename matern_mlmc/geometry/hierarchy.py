@@ -104,6 +104,8 @@ class MeshHierarchy:
         if callable(source):
             name = "the function's geometry"
             return cls._generated(source, name, coarsest_size, nested)._located(crs)
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"a geometry is a file's name or a function, not {source!r}")
         file = Path(source)
         if not os.path.isfile(file):
             raise InputError(f"the geometry file {file} does not exist")

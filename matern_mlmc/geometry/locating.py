@@ -7,6 +7,7 @@ from matern_mlmc.support.arrays import Floats, Ints
 
 ON_A_FACET = 1e-9  # a barycentric coordinate down to minus this is rounding
 _NEAREST = (8, 64, 512)  # cells to try, for the points that fewer did not hold
+_PAIRS = 1 << 18  # of a point and a cell, that are tested at once
 
 
 def locate_all(mesh: Mesh, points: Floats) -> tuple[Ints, Floats]:
@@ -22,11 +23,12 @@ def locate_all(mesh: Mesh, points: Floats) -> tuple[Ints, Floats]:
     left = np.arange(len(points))
     for count in _NEAREST:
         ranks = np.arange(1, min(count, len(mesh.cells)) + 1)
-        near = tree.query((points[left] - origin) @ unscale, ranks)[1]
-        found = mesh.barycentric(near.ravel(), points[left].repeat(len(ranks), axis=0)[:, None])
-        found = found.reshape(*near.shape, mesh.dimension + 1)
-        best = np.arange(len(left)), found.min(axis=2).argmax(axis=1)
-        cells[left], coordinates[left] = near[best], found[best]
+        for some in np.array_split(left, len(left) * len(ranks) // _PAIRS + 1):
+            near = tree.query((points[some] - origin) @ unscale, ranks)[1]
+            found = mesh.barycentric(near.ravel(), points[some].repeat(len(ranks), axis=0)[:, None])
+            found = found.reshape(*near.shape, mesh.dimension + 1)
+            best = np.arange(len(some)), found.min(axis=2).argmax(axis=1)
+            cells[some], coordinates[some] = near[best], found[best]
         in_bounds = (points[left] == points[left].clip(*mesh.bounds)).all(axis=1)
         if not len(left := left[(coordinates[left].min(axis=1) < -ON_A_FACET) & in_bounds]):
             break

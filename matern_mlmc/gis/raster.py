@@ -22,7 +22,8 @@ from matern_mlmc.support.signature import Content
 
 # Only these two drivers may open a file, since others follow links to further files and addresses.
 DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".asc": "AAIGrid"}
-MAX_PIXELS = 25_000_000  # each takes 20 bytes
+MAX_PIXELS = 25_000_000  # each takes 28 bytes
+_WIDE = np.longdouble  # since a pixel of clay is a difference of sums over all the gravel
 # Files often mark missing data with these, or with a huge number, without declaring it.
 _MISSING, _HUGE = [-9999, -32768], 1e29
 _FURTHEST = 3.0  # windows, within which a place must have some data
@@ -46,10 +47,10 @@ class Raster(Content):
         return {name: x for name, x in vars(self).items() if name != "_sums"}
 
     @functools.cached_property
-    def _sums(self) -> tuple[Floats, np.ndarray]:
+    def _sums(self) -> tuple[np.ndarray, np.ndarray]:
         """The sums of the values, and of their number, over each rectangle from the corner."""
         is_known = np.isfinite(self._values)
-        sums = np.pad(np.where(is_known, self._values, 0).astype(float), [(1, 0), (1, 0)])
+        sums = np.pad(np.where(is_known, self._values, 0).astype(_WIDE), [(1, 0), (1, 0)])
         counts = np.pad(is_known, [(1, 0), (1, 0)]).astype(np.int32)
         for table in (sums, counts):
             np.cumsum(np.cumsum(table, 0, out=table), 1, out=table)

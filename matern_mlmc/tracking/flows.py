@@ -37,10 +37,6 @@ class Outlets:
     of_ports: Ints
     wells: Mapping[str, Ints]
 
-    @property
-    def port_cells(self) -> Ints:
-        return np.repeat(np.arange(len(self.port_starts) - 1), np.diff(self.port_starts))
-
 
 def ports_of(cells: Ints, outlets: Ints, count: int) -> tuple[Ints, Ints, Ints]:
     """Return the port of each pair of a cell and an outlet, with `port_starts` and `of_ports`."""

@@ -65,7 +65,10 @@ class Route:
                 raise InputError(f"{SOURCE!r} is the recharge, and the flow has none")
             sides, cells = aquifer.named(key)
             if sides is not None:
-                is_inner, has_outlet = aquifer.shapes.across[sides] >= 0, of_sides[sides] >= 0
+                is_inner, has_outlet = (
+                    aquifer.shapes.across[sides] >= 0,
+                    outlets.of_sides[sides] >= 0,
+                )
                 if not (is_inner | has_outlet).any():
                     raise InputError(f"no condition is set on {key!r}, so no water ends there")
                 of_sides[sides[has_outlet]] = number(f"boundary {key}")
