@@ -309,3 +309,11 @@ def test_lower_upper_solves_matrices_that_are_not_symmetric(size, seed):
 def test_bad_aquifers(site, changes, message):
     with pytest.raises(mm.InputError, match=message):
         whole_site(site, STILL, **changes)
+
+
+def test_each_side_of_a_tight_wall_has_its_head_at_degree_two():
+    lines = {"wall": [[5, 0], [5, 4]], "left": [[0, 0], [0, 4]], "right": [[10, 0], [10, 4]]}
+    meshes = mm.MeshHierarchy.from_outline([[0, 0], [10, 0], [10, 4], [0, 4]], lines=lines)
+    data = {"dirichlet": {"left": 1, "right": 3}, "barriers": {"wall": 0}, "degree": 2}
+    model = mm.Diffusion(meshes, STILL, quantities={"u": mm.Mean()}, **data)
+    assert model.evaluate([(0,)], mm.RandomDraws(1))[0, 0, 0] == pytest.approx(2)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import matern_mlmc as mm
-from matern_mlmc.geometry.transfer import interpolation
+from matern_mlmc.geometry.transfer import interpolation, regular_mesh
 from matern_mlmc.sampling.built_model import engine_of
 
 ORIGIN = np.array([5e5, 4e6])
@@ -100,3 +100,23 @@ def test_bad_input(tmp_path):
         with pytest.raises(mm.InputError, match=message):
             call()
     assert not [*tmp_path.iterdir()]
+
+
+def test_interpolation_finds_the_right_cells_in_a_flat_mesh():
+    axes = np.linspace(0, 1000, 9), np.linspace(0, 1000, 9), np.linspace(0, 20, 129)
+    mesh = regular_mesh(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 3), (8, 8, 128))
+    places = np.random.default_rng(0).uniform(0, [1000, 1000, 20], (300, 3))
+    assert interpolation(mesh, places).data.min() > -1e-9
+
+
+def test_a_map_of_one_expression_ignores_the_others():
+    quantities = {"h": mm.Point([0.5]), "twice": "2 * a", "d": "h - twice", "ratio": "d / h"}
+    data = {"dirichlet": {"xmin": 0, "xmax": 1}, "parameters": {"a": mm.Normal(1, 1e-9)}}
+    model = mm.Diffusion(
+        mm.MeshHierarchy.from_box([0], [1]),
+        mm.Matern(length=1, variance=0),
+        quantities=quantities,
+        **data,
+    )
+    (found,) = engine_of(model).solutions([(0,)], mm.RandomDraws(2), of="d")
+    assert (found.min(), found.max()) == pytest.approx((-2, -1))

@@ -262,3 +262,23 @@ def test_a_head_that_falls_below_the_bottom_later_is_refused(stage):
     mm.Diffusion(LINE, STILL, quantities={"q": mm.Mean(time=4)}, **data)
     with pytest.raises(mm.InputError, match=r"and t = 5.*below the bottom"):
         mm.Diffusion(LINE, STILL, quantities={"q": mm.Mean(time=[1, 9])}, **data)
+
+
+@pytest.mark.parametrize(
+    ("when", "is_seen"),
+    [("42.8 < t < 43.2", True), ("abs(t - 43) < 0.2", False), ("floor(t) > 42", False)],
+)
+def test_a_jump_that_the_steps_do_not_know_gets_a_warning(when, is_seen):
+    data = {"dirichlet": {"xmin": 0}, "storage": 1000, "source": f"where({when}, 1, 0)"}
+    model = mm.Diffusion(
+        mm.MeshHierarchy.from_box([0], [1]), STILL, quantities={"u": mm.Mean(time=100)}, **data
+    )
+    assert any("short pulse" in x for x in model.hints.warnings) != is_seen
+
+
+def test_a_steady_scenario_of_a_flow_with_an_initial_state():
+    quantities = {"now": mm.Mean(time=1e-4), "end": mm.Mean(scenario="steady")}
+    data = {"dirichlet": 1, "storage": 1, "initial": 0, "scenarios": {"steady": {"storage": 0}}}
+    model = mm.Diffusion(mm.MeshHierarchy.from_box([0], [1]), STILL, quantities=quantities, **data)
+    now, end = model.evaluate([(3,)], mm.RandomDraws(1))[0, 0]
+    assert (now < 0.1, end) == (True, pytest.approx(1))

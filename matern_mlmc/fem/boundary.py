@@ -67,7 +67,7 @@ class Boundary:
     def require_a_head(self, links: Mapping[Factor | None, sp.csr_array]) -> None:
         """Refuse a steady problem of which a part has no condition that holds its head."""
         level = self._level
-        fixed = level.dofs[self.fixed.ravel()]
+        fixed = level.facet_dofs(self.fixed).ravel()
         anchors = np.concatenate([fixed, *(x.anchors for x in self.exchanges.values())])
         if not len(anchors):
             raise not_unique([group.label for group in level.source.boundaries])

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from matern_mlmc.fem.transient import Transient
 from matern_mlmc.fem.water_table import WaterTable
 from matern_mlmc.physics.affine import Affine
 from matern_mlmc.physics.flow import STEADY, checked_wells, needs_storage, rate_of
-from matern_mlmc.physics.schedules import Factor, is_timed
+from matern_mlmc.physics.schedules import Factor, is_timed, may_jump_unseen
 from matern_mlmc.physics.sources import Well
 from matern_mlmc.physics.spatial import ByPosition, Datum
 from matern_mlmc.sampling.draws import Draws, RandomDraws
@@ -41,7 +41,7 @@ class Equation:
         solution: the function u. For a nonlinear problem, its values are the first guess.
         bcs: a list of Dirichlet conditions, as from `Level.dirichlet`.
         quantities: a dict by name of scalar UFL forms of u and the fields, or of a `Flux`, `Point`,
-            `Mean` or `SquaredL2`.
+            `Mean`, `Gradient` or `SquaredL2`.
         petsc_options: a dict of options for the plain path's SNES and KSP.
         random: a function for randomness that is no field. It takes `Draws`, and returns a dict
             from Functions and Constants of the form or of `bcs` to their values, with a row for
@@ -209,6 +209,8 @@ class Discrete:
         with about("the equation"):
             residual = with_quadrature(_residual(equation.form, u), level)
         flow = equation if isinstance(equation, FlowEquation) else None
+        if not isinstance(equation.bcs, Iterable):
+            raise InputError("bcs must be a list of Dirichlet conditions")
         start, free = _starting_point(u, equation.bcs)
         if flow and flow.nonlinear:
             start[free] = _wet_guess(start, free, flow.nonlinear)
@@ -247,6 +249,12 @@ class Discrete:
             number = float(np.ravel(level.number)[0])  # of layers, the plan's level
             transient = Transient.of(times, number, varying.parameters, [*constants], initial)
             problem = replace(problem, storage=storage, transient=transient)
+            if any(map(may_jump_unseen, constants)):
+                level.warn(
+                    "An expression jumps at times that the steps do not know, so a short pulse can "
+                    "be missed, unseen by the error estimate. Write a schedule, or compare "
+                    "t itself with numbers."
+                )
         elif not flow and initial is not None:
             raise needs_storage("the equation has an initial state")
         elif any(map(is_timed, constants)):

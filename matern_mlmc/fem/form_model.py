@@ -30,8 +30,8 @@ class FormModel(MeshModel):
         parameters: a dict by name of each uncertain number's `Normal`, `Lognormal` or `Uniform`,
             for `Level.data`, `Level.dirichlet`, a well's rate and the fields' means.
         options: degree, refinement, solver, sampler, padding and graded_padding, as for
-            `Diffusion`. They hold for all the fields, and the default sampler is "spde", or on flat
-            cells "auto".
+            `Diffusion`. They hold for all the fields, and the default sampler is "spde", or "auto"
+            on flat cells or with measurements.
 
     Example:
         >>> import ufl

@@ -4,13 +4,13 @@ import functools
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from matern_mlmc.batched.lanes import LANES
 from matern_mlmc.errors import SampleError
-from matern_mlmc.fem.paths.protocol import SolverPath
+from matern_mlmc.fem.paths.protocol import SolverPath, TransientPath
 from matern_mlmc.fem.paths.solutions import Solutions
 from matern_mlmc.fields.cell_points import CellPoints
 from matern_mlmc.models.field_model import Applied, Heads, Output, Wanted
@@ -70,7 +70,8 @@ class LevelSolver:
         """Solve these rows of a block for a batch of Z, and return a row of the output for each."""
         own = [each[rows.start : rows.stop] for each in own]
         if self.clock:
-            values = self._follow(self.path.march(fields, len(rows), own), len(rows), output)  # type: ignore[attr-defined]
+            steps = cast(TransientPath, self.path).march(fields, len(rows), own)
+            values = self._follow(steps, len(rows), output)
         else:
             values = self._read(self.path.solve(fields, len(rows), own), output)
         for sample in np.flatnonzero(~np.isfinite(values).all(axis=1)).tolist():

@@ -26,6 +26,7 @@ class Statement:
         barriers: the boundaries along which its mesh is cut open.
         shown_barriers: those along which the mesh of its maps is, which all scenarios share.
         end: the time at which a transient equation ends if it has no quantity.
+        has_scenarios: whether the model has other equations, so that this one may well stay still.
         is_observed: whether its quantities are those that were observed, and so need adjoints.
     """
 

@@ -117,8 +117,7 @@ def _storage(flow: Flow, level: Discretisation, v: ufl.Argument) -> Any:
     points = nodes_of(fem.Function(level.broken(degree))) @ mesh.points[mesh.cells]
     read = functools.partial(_read_in_cells, level, points)
     if datum.changes:
-        level.varying.bounds.append(bound := LowerBound(datum, flow.parameters, read))
-        bound.may_vanish = True
+        level.varying.bounds.append(LowerBound(datum, flow.parameters, read))
     parts = {x: fem.Function(level.broken(degree)) for x in [None, *datum.changes]}
     for factor, function in parts.items():
         function.x.array[level.domain.cell_dofs(function.function_space)] = read(datum.part(factor))

@@ -13,7 +13,8 @@ from matern_mlmc.physics.refined import DISC
 from matern_mlmc.physics.sources import Well
 from matern_mlmc.support.arrays import Floats, Ints
 
-_RINGS = 6, 48  # of points on the disc: on level 0, and at most. Each ring has four times as many
+# The rings of points on the disc, on level 0 and at most. Each has four times that many points.
+_RINGS = 6, 48
 
 
 def well_weights(level: Discretisation, well: Well) -> Floats:

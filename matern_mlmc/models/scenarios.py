@@ -120,25 +120,30 @@ class Scenarios:
             column: self._solver(scenario, indices, draws, Heads(time), values)
             for column, scenario, time in self._reported.heads_in(output.of)
         }
+        needed = {*self._reported.needed_for(output.of)}
 
         def solve(rows: range, fields: list[Floats]) -> list[Floats]:
             found, maps = {column: each(rows, fields) for column, each in solvers.items()}, []
             for place in range(len(indices)):
                 columns = {column: each[place].T for column, each in found.items()}
-                self._compute(columns, rows, values)
+                self._compute(columns, rows, values, needed)
                 maps.append(columns[output.of].T)  # type: ignore[index]
             return maps
 
         return solve
 
-    def _compute(self, columns: dict[str, Floats], rows: range, values: Floats) -> None:
-        """Add each column whose operands there are. Their last axis is that of the samples."""
+    def _compute(
+        self, columns: dict[str, Floats], rows: range, values: Floats, only: set[str] | None = None
+    ) -> None:
+        """Add the computed columns, or `only` some quantities'. The samples are the last axis."""
         parameters = dict(zip(self._parameters.laws, values[rows.start : rows.stop].T, strict=True))
         for name, computed in self._reported.computed.items():
-            if columns.keys() >= {*computed.operands.values()}:
+            is_wanted = only is None or next(self._reported.needed_for(name)) in only
+            if is_wanted and columns.keys() >= {*computed.operands.values()}:
                 operands = computed.operands.items()
                 given = {x: _with_infinity(columns[x]) for _, x in operands}
                 found = computed(given, parameters)
+                given = {x: np.broadcast_to(each, found.shape) for x, each in given.items()}
                 is_endless = np.isinf(found) & np.isinf([0 * found, *given.values()]).any(axis=0)
                 columns[name] = found = np.where(is_endless, np.copysign(NEVER, found), found)
                 for *place, sample in np.argwhere(~np.isfinite(found))[:1].tolist():

@@ -173,7 +173,7 @@ def _journey(quantity: Travelling) -> str:
         verb = "came from" if quantity.backward else "reaches"
         return f"the share of {water} that {verb} {ends or 'any boundary'}"
     share = quantity.quantile
-    part = "" if share is None else f"{share:.0%} of " if share else "the first of "
+    part = "" if share is None else f"{100 * share:g}% of " if share else "the first of "
     way = (
         f"since it {f'left {ends}' if ends else 'came in'}"
         if quantity.backward

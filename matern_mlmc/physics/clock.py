@@ -22,7 +22,9 @@ _STEPS = 3  # of a block on level 0
 _GROWTH = 4
 _MOST_STEPS = 30_000  # on level 0
 _PROBES = 1 << 17  # times at which the data are looked at, for how fast they change
-_MISS = 0.2  # of its range, by which a line between two steps of level 0 may miss a datum
+_MISS = (
+    0.05  # of its range, by which lines between the steps of level 0 may miss a datum on average
+)
 _JUST_BEFORE = 1 - 1e-12  # a step takes the data of its own side of a jump
 
 
@@ -124,7 +126,7 @@ def _parts_for(data: Callable[[Floats], Floats], start: float, end: float, probe
     while _STEPS * parts < probes / 4:
         knots = np.linspace(0, probes - 1, _STEPS * parts + 1).astype(int)
         misses = (np.abs(x - np.interp(times, times[knots], x[knots])).mean() for x in values.T)
-        if all(map(np.less_equal, misses, _MISS / 4 * np.ptp(values, axis=0))):
+        if all(map(np.less_equal, misses, _MISS * np.ptp(values, axis=0))):
             break
         parts *= 2
     return parts

@@ -42,6 +42,8 @@ def extrude(
         raise InputError(
             f"layers must be a dict of at least one layer's bottom by its name, not {layers!r}"
         )
+    for name in (x.name for x in levels[0].regions if x.name in layers):
+        raise InputError(f"the plan has a region named {name!r}, as a layer is. Rename one of them")
     surfaces = [Datum("top", top), *(Datum(f"the bottom of {k!r}", x) for k, x in layers.items())]
     layered = LayeredLevels(levels, [*layers], surfaces)
     layered.warnings += tuple(doubt for surface in surfaces for doubt in surface.doubts())

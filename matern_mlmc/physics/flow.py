@@ -101,6 +101,7 @@ class Flow:
             object.__setattr__(self, "initial", None)
         if isinstance(self.storage, Real) and self.storage == 0:  # as a steady scenario says it
             object.__setattr__(self, "storage", None)
+            object.__setattr__(self, "initial", None)
         elif self.storage is None and self.initial is not None:
             raise InputError("an initial state needs storage, which makes the flow transient")
         conditions = self.conditions()

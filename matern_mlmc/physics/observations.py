@@ -65,9 +65,9 @@ class ObservedHeads(Content):
         self.time = None if time is None else self._column("time", time)
         self.name = [""] * len(self.points) if name is None else [*map(str, sequence("name", name))]
         if len(self.name) != len(self.points):
-            raise InputError(f"name must have {len(self.points)} entries, as points")
+            raise InputError(f"name must have {len(self.points)} entries, one for each point")
         if np.ndim(head) == 0 and len(self.points) > 1:
-            raise InputError(f"head must have {len(self.points)} entries, as points")
+            raise InputError(f"head must have {len(self.points)} entries, one for each point")
         for i, row in enumerate(self.rows):
             with about(f"row {row}"):
                 vector("the place", self.points[i])
@@ -80,7 +80,7 @@ class ObservedHeads(Content):
 
     def _column(self, name: str, given: ArrayLike) -> Floats:
         if (values := numbers_in(name, given)).shape not in [(), self.points.shape[:1]]:
-            raise InputError(f"{name} must have {len(self.points)} entries, as points")
+            raise InputError(f"{name} must have {len(self.points)} entries, one for each point")
         return np.broadcast_to(values, len(self.points))
 
     @classmethod

@@ -127,3 +127,24 @@ def jumps_of(factor: Factor) -> Iterator[float]:
             if any(isinstance(x, ast.Name) and x.id == TIME for x in sides):
                 numbers = (Expression(ast.unparse(x)) for x in sides if not names_in(x))
                 yield from (float(each(np.zeros((3, 1)))[0]) for each in numbers)
+
+
+def may_jump_unseen(factor: Factor) -> bool:
+    """Return whether a factor may jump in time, other than at its `jumps_of`."""
+    if isinstance(factor, Schedule):
+        return any(may_jump_unseen(x) for x in factor.values if isinstance(x, str))
+    if isinstance(factor, ProductOfChanges):
+        return any(map(may_jump_unseen, factor.factors))
+    for node in ast.walk(_parsed(factor).tree()):
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "floor":
+            is_known = TIME not in names_in(node)
+        elif isinstance(node, ast.Compare) and TIME in names_in(node):
+            is_known = all(
+                (isinstance(x, ast.Name) and x.id == TIME) or not names_in(x)
+                for x in [node.left, *node.comparators]
+            )
+        else:
+            continue
+        if not is_known:
+            return True
+    return False
