@@ -12,6 +12,7 @@ import matern_mlmc as mm
 from matern_mlmc.estimators.core.allocation import allocate
 from matern_mlmc.estimators.core.rates import Trend
 from matern_mlmc.runtime.moments import Moments
+from matern_mlmc.sampling.model import FullHints
 
 
 def second_order(level, draws):
@@ -276,3 +277,31 @@ def test_a_heavy_tail_does_not_stop_a_point_set_early():
 
     errors = [mm.qmc(heavy, rmse=0.03, seed=seed)["q"].mean - 1 for seed in range(40)]
     assert np.sqrt(np.mean(np.square(errors))) < 1.35 * 0.03  # three standard errors above it
+
+
+def test_a_time_budget_does_not_hide_an_unknown_bias():
+    class Unrefined:
+        directions, hints = 1, FullHints(unrefined="The layers are never refined.")
+        evaluate, work = MODEL.evaluate, MODEL.work
+
+    result = mm.mlmc(Unrefined(), max_seconds=0.5)
+    assert not result.converged
+    assert result.reason == "The layers are never refined." or "time limit" in result.reason
+
+
+@pytest.mark.parametrize(
+    ("run", "message"),
+    [
+        (lambda: mm.FunctionModel(second_order, quantity_names=["a", "a"]).hints, "must differ"),
+        (lambda: mm.FunctionModel(second_order, quantity_names="head").hints, "must be a list"),
+        (lambda: mm.FunctionModel(second_order, cost=[1, 2]), "cost must be a function"),
+        (lambda: mm.mlmc(MODEL, rmse=1, progress=True), "progress must be a function"),
+        (
+            lambda: mm.mimc(MODEL, rmse=1, index_set=[[0], [1], [2]], max_level=1),
+            "beyond max_level",
+        ),
+    ],
+)
+def test_slips_in_a_model_of_ones_own_are_named(run, message):
+    with pytest.raises(mm.InputError, match=message):
+        run()

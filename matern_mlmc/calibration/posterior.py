@@ -5,7 +5,8 @@ independent. The levels of one sample share their random numbers, which keeps th
 unless only one of them refuses a proposal. So the steps are short, and where samples may have
 weights, a small error in the energy goes into the weight and not into a test. That is exact, as in
 Sivak, Chodera and Crooks, "Using nonequilibrium fluctuation theorems to understand and correct
-errors in equilibrium and nonequilibrium simulations of discrete Langevin dynamics".
+errors in equilibrium and nonequilibrium simulations of discrete Langevin dynamics". From the
+pilot's level on, the levels of a sample share that weight, which is nearly exact.
 
 If solves are dear, a chain's early moves are solved on the next coarser level. What its last moves
 leave of that level's error vanishes as the levels are refined, so it is a part of the bias that a
@@ -178,11 +179,8 @@ class PosteriorDraws:
                     chains[i] = Chains(targets[i], chains[i].states, steer)
                 velocities = targets[i].gaussian.deviations(fresh[i])
                 move = chains[i].advance(self.stride(indices[i]), velocities, uniforms, waiver)
-                if left <= exact[i]:
-                    waived[i] += move.waived
-                    tallies[i, :, :2] += (
-                        np.transpose([move.is_accepted, move.has_failed]) / exact[i]
-                    )
+                waived[i] += move.waived * (left <= exact[i])
+                tallies[i, :, :2] += np.transpose([move.is_accepted, move.has_failed]) / lengths[i]
         tallies[..., 2] = tallies[..., 0] == 0
         if min(indices[-1]) >= levels.pilot:
             # The steps' errors move these levels' means alike, to within 0.003 standard deviations.

@@ -86,8 +86,8 @@ class Density:
 class Surrogate:
     """A level's posterior, with the part of g that is not linear taken from the next coarser level.
 
-    It steers the proposals of a chain with delayed acceptance, after Christen and Fox, "Markov
-    chain Monte Carlo using an approximation".
+    It leads a chain's early moves. It may also steer the last ones, with delayed acceptance, after
+    Christen and Fox, "Markov chain Monte Carlo using an approximation".
 
     Args:
         restriction: the matrix from the fine level's states to the coarse one's.

@@ -122,16 +122,16 @@ def launch[T](
     limits = Limits.of(hints_of(model), options, directions_of(model), whole=whole_levels)
     if tolerance.is_open and options.get("max_seconds") is None:
         raise InputError("give a tolerance, such as relative_rmse, or a time budget, max_seconds")
-    # The single-level methods are there to be compared with, and `unbiased` sums no plain value.
-    is_usual = method not in ("mc", "qmc", "unbiased")
+    is_usual = method not in ("mc", "qmc")  # which are there to be compared with
     controls = flag("control_variate", options.get("control_variate", is_usual))
     extrapolate = flag("extrapolate", options.get("extrapolate", True))
     widen = flag("widen", options.get("widen", True))
-    progress = options.get("progress")
+    if (progress := options.get("progress")) and not callable(progress):
+        raise InputError(f"progress must be a function that takes a Progress, not {progress!r}")
     request = Request(method, tolerance, limits, timed_cost, progress, extrapolate, widen)
 
     def start(runner: Runner) -> T:
-        runner.sizes.use_controls = controls and method != "unbiased"
+        runner.sizes.use_controls = controls and method != "unbiased"  # which sums no plain value
         return estimate(runner, request)
 
     return run_session(model, {**options, "method": method, "scheme": scheme}, start)

@@ -45,8 +45,14 @@ type BlockAt = Callable[[Term, int, int], Block]
 
 
 def facts(model: Model) -> dict[str, Any]:
-    description = json.loads(json.dumps(hints_of(model).description))
+    description = json.loads(json.dumps(hints_of(model).description, default=_plain))
     return {"description": description, "sampling_version": SAMPLING_VERSION}
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise InputError(f"a model's description must hold plain values, and has {value!r}")
 
 
 def same_values(ours: Floats, theirs: Floats) -> bool:

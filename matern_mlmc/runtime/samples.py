@@ -65,7 +65,7 @@ class Samples:
     def weights(self, seed: int | None = None, stream: str | None = None) -> dict[Levels, Floats]:
         """Return the weight of each sample in `arrays`, as arrays (samples, levels).
 
-        They are 1, unless a ratio estimator calibrated the model. Its samples follow the posterior
+        They are 1, unless the model has observations. Its samples follow the posterior
         only with their weights.
         """
         return self._joined(seed, stream, weights=True)

@@ -48,6 +48,8 @@ class FunctionModel:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "quantity_names", copied(self.quantity_names))
+        if not (self.cost is None or callable(self.cost)):
+            raise InputError(f"cost must be a function of the level, not {self.cost!r}")
 
     @property
     def hints(self) -> Hints:

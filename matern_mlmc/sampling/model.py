@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from matern_mlmc.errors import integer
+from matern_mlmc.errors import InputError, integer, sequence
 from matern_mlmc.sampling.draws import Draws
 from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.columns import NEVER, Account, Moment
@@ -107,6 +107,15 @@ class Hints:
     cells: Callable[[Index], int | None] = lambda index: None
     warnings: Sequence[str] = ()
 
+    def __post_init__(self) -> None:
+        names = (
+            [] if self.quantity_names is None else sequence("quantity_names", self.quantity_names)
+        )
+        if len({*names}) < len(names):
+            raise InputError(f"the quantity_names must differ, and are {names}")
+        if isinstance(self.max_level, str):
+            integer("max_level", self.max_level)
+
 
 @dataclass(frozen=True, kw_only=True)
 class FullHints(Hints, Signed):
@@ -155,4 +164,6 @@ def directions_of(model: Model) -> int:
 
 def hints_of(model: Model) -> FullHints:
     hints = getattr(model, "hints", None) or FullHints()
+    if not isinstance(hints, Hints):
+        raise InputError(f"a model's hints must be Hints, not {hints!r}")
     return hints if isinstance(hints, FullHints) else FullHints(**vars(hints))

@@ -77,12 +77,14 @@ class Supervisor[S: Sum](Watch[S]):
         try:
             return stopping.unknown_bias(sample_to_tolerance(estimator, self), estimator.limits)
         except _BestPossible:
-            return None
+            return stopping.unknown_bias(estimator.fit(), estimator.limits)
         except (_Stop, OutOfPoints) as stop:
             return str(stop)
         except OutOfTime:
-            if estimator.tolerance.is_open and estimator.has_seen_rates():
-                return None  # the time budget was all that was asked for
+            if (
+                estimator.tolerance.is_open and estimator.has_seen_rates()
+            ):  # only a time was asked for
+                return stopping.unknown_bias(estimator.fit(), estimator.limits)
             return stopping.out_of_time(estimator.limits)
 
     def _finish(self, reason: str | None) -> Result:
