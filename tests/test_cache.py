@@ -80,10 +80,10 @@ def test_the_entries_used_longest_ago_make_room(empty_cache, capsys):
     size = 1 << 20
     (empty_cache / "forms").mkdir(parents=True)
     (empty_cache / "forms" / "libffcx_forms_1.so").write_bytes(bytes(size))
-    (own := empty_cache / "notes.npz").write_bytes(bytes(size))
+    (own := empty_cache / "survey-v2-final.npz").write_bytes(bytes(size))
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MATERN_MLMC_CACHE_GB", str(2.5e-9 * size))
-        cache.cached_arrays("mesh", "key", lambda: {"x": np.zeros(size, np.uint8)})
+        cache.cached_arrays("mesh", cache.digest("key"), lambda: {"x": np.zeros(size, np.uint8)})
         for key in "abac":
             for path in empty_cache.rglob("*.*"):
                 os.utime(path, (0, path.stat().st_mtime - 10))
@@ -98,6 +98,6 @@ def test_the_entries_used_longest_ago_make_room(empty_cache, capsys):
 
 
 def test_an_entry_that_goes_while_the_cache_is_listed_is_left_out(tmp_path):
-    (tmp_path / "mesh-v3-kept.npz").write_bytes(b"abc")
-    (tmp_path / "mesh-v3-gone.npz").symlink_to(tmp_path / "nothing")
+    (tmp_path / f"mesh-v3-{cache.digest('kept')}.npz").write_bytes(b"abc")
+    (tmp_path / f"mesh-v3-{cache.digest('gone')}.npz").symlink_to(tmp_path / "nothing")
     assert [(x.kind, x.size) for x in eviction.contents(tmp_path)] == [("mesh", 3)]

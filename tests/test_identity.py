@@ -177,3 +177,14 @@ def test_a_callable_dataclass_is_known_by_its_code_too(tmp_path, square):
     mm.mlmc(model("self.size * x[0]"), rmse=0.3, store=tmp_path / "s")
     with pytest.raises(mm.InputError, match="other values"):
         mm.mlmc(model("self.size * x[1]"), rmse=0.3, store=tmp_path / "s")
+
+
+def test_a_partial_function_is_known_by_its_arguments_too():
+    def scaled(level, draws, factor):
+        return factor * draws.normal(1)
+
+    wrapped = (
+        functools.update_wrapper(functools.partial(scaled, factor=x), scaled) for x in (1, 2, 2)
+    )
+    one, two, same = (signature(each).digest for each in wrapped)
+    assert one != two == same

@@ -222,3 +222,9 @@ def test_a_bad_output_is_refused_before_anything_runs(
     (tmp_path / "p.toml").write_text("never read")
     assert main(["run", "p.toml", "--output", output]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_named_map_of_an_earlier_run_is_set_aside(result, tmp_path):
+    (tmp_path / "maps-zone.geojson").write_text("{}")
+    mm.write_report(replace(result, maps=None, distributions={}), tmp_path)
+    assert [x.name for x in tmp_path.glob("*.geojson")] == ["earlier-maps-zone.geojson"]

@@ -367,3 +367,34 @@ def test_bad_problems(tmp_path, old, new, message):
     (tmp_path / "a.toml").write_text(PROBLEM.replace(old, new))
     with pytest.raises(mm.InputError, match=message):
         mm.Problem.load(tmp_path / "a.toml")
+
+
+def test_lines_that_overlap_both_stop_the_water():
+    lines = {"a": [[5, 0], [5, 4]], "b": [[5, 1], [5, 3]]}
+    quantities = {
+        "one": mm.TravelTime([1, 2.1], to="a"),
+        "both": mm.TravelTime([1, 2.1], to=["a", "b"]),
+    }
+    meshes = mm.MeshHierarchy.from_outline(
+        STRIP, lines=lines | {"in": [[0, 0], [0, 4]], "out": [[10, 0], [10, 4]]}
+    )
+    model = mm.Diffusion(
+        meshes, FLAT, dirichlet={"in": 1, "out": 0}, porosity=0.25, quantities=quantities
+    )
+    assert model.evaluate([(1,)], mm.RandomDraws(1))[0, 0] == pytest.approx([10, 10])
+
+
+def test_a_map_that_cannot_be_made_leaves_the_estimate(tmp_path):
+    (tmp_path / "p.toml").write_text("""
+        domain.box = [[0, 0], [1, 1]]
+        field = { length = 1, variance = 0 }
+        equation.dirichlet = 0
+        equation.wells = [{ name = "W", at = [0.5, 0.5], rate = 1 }]
+        quantities.u = { kind = "mean" }
+        estimator.rmse = 0.01
+        maps.zone = { kind = "capture", well = "W", time = 1 }
+    """)
+    result = mm.Problem.load(tmp_path / "p.toml").run()
+    assert result["u"].mean == pytest.approx(0.0737, abs=0.01)
+    assert (result.converged, result.other_maps) == (False, {})
+    assert "The map 'zone' was not made: no water flows into 'W'" in result.reason

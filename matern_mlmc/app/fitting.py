@@ -29,7 +29,12 @@ def fitted(options: argparse.Namespace) -> FieldFit:
             field = keys(table, table if isinstance(table, dict) else (), ["measurements"])
             measurements = measurements_of(field["measurements"], Path(options.file).parent)
     held = dict(_held(text, field) for text in options.hold)
-    convention = options.convention or field.get("convention", "sqrt(8nu)")
+    own = field.get("convention", "sqrt(8nu)")
+    if (convention := options.convention or own) != own and "length" in options.hold:
+        raise InputError(
+            f"the file's length has the convention {own!r}. Omit --convention, or give the length "
+            "as in --hold length=1"
+        )
     return fit_field(measurements, anisotropic=options.anisotropic, convention=convention, **held)
 
 

@@ -228,12 +228,17 @@ class Problem:
         maps = (
             solution_maps(self.model, tolerance, **in_time(1 + len(mapped))) if tolerance else None
         )
-        others = {
-            name: each.estimate(self.model, tolerance, in_time(len(mapped) - place))
-            for place, (name, each) in enumerate(mapped.items())
-        }
-        seconds = result.seconds + time.perf_counter() - started
-        return replace(result, maps=maps, other_maps=others, seconds=seconds)
+        others, lacking = {}, []
+        for place, (name, each) in enumerate(mapped.items()):
+            try:
+                others[name] = each.estimate(self.model, tolerance, in_time(len(mapped) - place))
+            except InputError as error:  # which must not cost the user the estimate
+                lacking.append(f"The map {name!r} was not made: {error}.")
+        result = replace(result, maps=maps, other_maps=others)
+        if lacking:
+            reason = " ".join(filter(None, [result.reason, *lacking]))
+            result = replace(result, converged=False, reason=reason)
+        return replace(result, seconds=result.seconds + time.perf_counter() - started)
 
     def plan(self, method: str | None = None, **options: Any) -> Forecast:
         """Return the `Forecast` of `run`. For a method other than "cmlmc" it is that of "mlmc"."""

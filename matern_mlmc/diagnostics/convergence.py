@@ -44,7 +44,7 @@ def check(
     Args:
         model: as for `mlmc`.
         max_level: the finest level to sample. By default it is 4, or less if levels are costly.
-        samples: the number on each level. By default it is 2,000, or fewer on costly levels.
+        samples: the least number on each level. By default it is 2,000, or fewer on costly levels.
         progress, options: seed, workers, executor, store and max_memory, as for `mlmc`.
 
     Returns:

@@ -1,1 +1,1 @@
-"""The solution's mean and standard deviation at every node of a mesh."""
+"""The solution's mean and standard deviation at every node of a mesh, and chances of capture."""

@@ -16,7 +16,7 @@ from matern_mlmc.errors import InputError, about, known_options, number
 from matern_mlmc.estimators.core.limits import Limits
 from matern_mlmc.estimators.core.tolerance import share
 from matern_mlmc.maps.chances import MultilevelChances
-from matern_mlmc.maps.estimator import MOST_CELLS, TOLERANCE
+from matern_mlmc.maps.estimator import TOLERANCE, can_refine
 from matern_mlmc.maps.in_time import sample_map
 from matern_mlmc.maps.window import Tracer, Window, starts_under
 from matern_mlmc.models.site import site_plan
@@ -158,9 +158,7 @@ class _Survey:
         return engine_of(self._model).mesh((level,) * self._model.directions)
 
     def can_refine(self, level: int) -> bool:
-        mesh = self.mesh(level)
-        too_large = self._capped and len(mesh.cells) << mesh.dimension > MOST_CELLS
-        return level < self._limits.max_level and not too_large
+        return can_refine(self.mesh(level), level, self._limits, capped=self._capped)
 
     def paths(self, level: int, tracer: Tracer, samples: int) -> list[list[Floats]]:
         draws = RandomDraws(

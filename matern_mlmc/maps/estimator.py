@@ -18,6 +18,7 @@ from matern_mlmc.estimators.core.allocation import allocate
 from matern_mlmc.estimators.core.costs import seconds_to
 from matern_mlmc.estimators.core.limits import Limits
 from matern_mlmc.estimators.core.loop import Targets
+from matern_mlmc.geometry.mesh import Mesh
 from matern_mlmc.maps.in_time import sample_map
 from matern_mlmc.maps.nodal import field_maps
 from matern_mlmc.maps.node_values import NodeValues
@@ -32,7 +33,7 @@ from matern_mlmc.support.arrays import Floats
 TOLERANCE = 0.02
 _FEWEST_SAMPLES = 32
 _FEWEST_CELLS = {1: 64, 2: 2000, 3: 2000}  # for a picture
-MOST_CELLS = 400_000  # unless `max_level` is given
+_MOST_CELLS = 400_000  # unless `max_level` is given
 
 
 def solution_maps(
@@ -188,9 +189,8 @@ class _MultilevelMaps:
 
     @property
     def _can_refine(self) -> bool:
-        mesh = self._nodes.mesh(finest := len(self._terms) - 1)
-        too_large = self._capped and len(mesh.cells) << mesh.dimension > MOST_CELLS
-        return finest < self._limits.max_level and not too_large
+        finest = len(self._terms) - 1
+        return can_refine(self._nodes.mesh(finest), finest, self._limits, capped=self._capped)
 
     @property
     def _is_too_coarse(self) -> bool:
@@ -233,3 +233,9 @@ def _combine(runner: Runner, nodes: NodeValues, terms: list[Term]) -> tuple[Floa
         fixed = fine_std[own] == 0  # as on a Dirichlet boundary
         mean[fixed], std[fixed], errors[fixed] = tally.value(0).mean[own][fixed], 0, 0
     return mean, np.maximum(std, 0), errors
+
+
+def can_refine(mesh: Mesh, level: int, limits: Limits, *, capped: bool) -> bool:
+    """Return whether a map may go on to the level after that of this mesh."""
+    too_large = capped and len(mesh.cells) << mesh.dimension > _MOST_CELLS
+    return level < limits.max_level and not too_large

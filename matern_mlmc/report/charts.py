@@ -134,19 +134,23 @@ def index_set(result: Result) -> Figure:
     return figure
 
 
+def _panels(count: int) -> tuple[Figure, list[Axes]]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    figure = Figure(figsize=(max(4.5 * columns, 7), 4.2 * rows), layout="constrained")
+    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+
+
 def distributions(result: Result) -> Figure:
     curves = [*result.distributions.values()][: 2 * _MOST]
-    columns = 2 if len(curves) == 4 else min(len(curves), 3)
-    rows = math.ceil(len(curves) / columns)
-    figure = Figure(figsize=(max(4.5 * columns, 7), 4.2 * rows), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    figure, panels = _panels(len(curves))
     confidence = next(iter(result.quantities.values())).confidence
     for panel, curve in zip(panels, curves, strict=False):
         x, p, rmse = map(np.array, (curve.values, curve.probabilities, curve.rmse))
         panel.plot(x, p, label="estimate")
         if np.isfinite(rmse).all():
-            band = ((p + sign * quantile(confidence) * rmse).clip(0, 1) for sign in (-1, 1))
-            panel.fill_between(x, *band, alpha=0.3, label=f"{100 * confidence:g}% band")
+            below, above = ((p + sign * quantile(confidence) * rmse).clip(0, 1) for sign in (-1, 1))
+            panel.fill_between(x, below, above, alpha=0.3, label=f"{100 * confidence:g}% band")
         if curve.of in result.quantities and math.isfinite(result[curve.of].mean):
             panel.axvline(result[curve.of].mean, color="k", linestyle="--", lw=1, label="mean")
         low, high = np.interp([0.002, 0.998], p, x).clip(max=x[x < ENDLESS].max(initial=x[0]))
@@ -160,18 +164,13 @@ def distributions(result: Result) -> Figure:
         panel.xaxis.set_major_locator(MaxNLocator(5))
         panel.grid(alpha=0.3)
         panel.legend(loc="lower right")
-    for panel in panels[len(curves) :]:
-        panel.set_visible(False)
     return figure
 
 
 def courses(result: Result) -> Figure:
     """Draw each quantity that has a list of times, with its range and the error of its mean."""
     shown = [*result.series.items()][: 2 * _MOST]
-    columns = 2 if len(shown) == 4 else min(len(shown), 3)
-    rows = math.ceil(len(shown) / columns)
-    figure = Figure(figsize=(max(4.5 * columns, 7), 4.2 * rows), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    figure, panels = _panels(len(shown))
     for panel, (name, series) in zip(panels, shown, strict=False):
         times, estimates = series.times, [result[column_at(name, time)] for time in series.times]
         panel.fill_between(times, series.low, series.high, alpha=0.2, label="90% of its values")
@@ -187,6 +186,4 @@ def courses(result: Result) -> Figure:
         panel.set(xlabel=labels[0], ylabel=labels[1], xscale="log" if is_long else "linear")
         panel.grid(alpha=0.3)
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
-    for panel in panels[len(shown) :]:
-        panel.set_visible(False)
     return figure

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from matern_mlmc.errors import InputError, about
+from matern_mlmc.errors import InputError, about, number
 from matern_mlmc.estimators.core.summary import curve_of
 from matern_mlmc.estimators.statistics.empirical import Empirical, Part
 from matern_mlmc.estimators.statistics.kinds import PROBES
@@ -20,7 +20,7 @@ from matern_mlmc.report.figures import maps_figure
 from matern_mlmc.report.html_page import page
 from matern_mlmc.report.plans import site_figure, zone_figure
 from matern_mlmc.results.answers import checked_labels, unit_of
-from matern_mlmc.results.geotiff import has_a_plan
+from matern_mlmc.results.geotiff import has_a_plan, require_a_plan
 from matern_mlmc.results.maps import Maps
 from matern_mlmc.results.result import Result, result_from_json
 from matern_mlmc.runtime.blocks import Term
@@ -74,6 +74,10 @@ def write_report(
     """
     result, folder = source if isinstance(source, Result) else _load(Path(source)), Path(folder)
     result = replace(result, **checked_labels(title, units))
+    if pixel_size is not None:
+        number("pixel_size", pixel_size, above=0)
+        for _, maps in _all_maps(result):
+            require_a_plan(maps.points, maps.cells)
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
@@ -95,7 +99,8 @@ def write_report(
         if pixel_size is not None or (maps.crs and has_a_plan(maps.points, maps.cells)):
             files.append(folder / f"{name}.tif")
             maps.save(files[-1], pixel_size=pixel_size)
-    for stale in {folder / name for name in _FILES} - {*files}:
+    named = (x for x in folder.glob("maps-*") if x.suffix in (".png", ".vtu", ".tif", ".geojson"))
+    for stale in {*named, *(folder / name for name in _FILES)} - {*files}:
         if stale.is_file():  # left by an earlier run
             stale.replace(stale.with_name(f"earlier-{stale.name}"))
     with replacing(index) as partial:

@@ -23,6 +23,11 @@ def has_a_plan(points: Floats, cells: Ints) -> bool:
     return cells.shape[1] > 2 and bool(np.ptp(points[:, :2], axis=0).all())
 
 
+def require_a_plan(points: Floats, cells: Ints) -> None:
+    if not has_a_plan(points, cells):
+        raise InputError("a GeoTIFF needs a domain in x and y, and not a section. Save a .vtu file")
+
+
 def write_geotiff(
     path: str | os.PathLike[str],
     points: Floats,
@@ -32,8 +37,7 @@ def write_geotiff(
     pixel_size: float | None,
 ) -> None:
     """Write a band for each of the values, with its name. Of a solid, the top is shown."""
-    if not has_a_plan(points, cells):
-        raise InputError("a GeoTIFF needs a domain in x and y, and not a section. Save a .vtu file")
+    require_a_plan(points, cells)
     plan = Mesh(points[:, :2], cells if cells.shape[1] == 3 else top_faces(Mesh(points, cells)))
     lower, upper = plan.bounds
     least = np.sqrt(np.prod(upper - lower) / _USUAL_PIXELS)

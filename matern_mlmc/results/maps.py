@@ -1,4 +1,4 @@
-"""The solution's mean and standard deviation over the domain."""
+"""The solution's mean and standard deviation over the domain, or a chance of capture."""
 
 import os
 from collections.abc import Mapping
@@ -30,7 +30,7 @@ class Maps:
         crs: the coordinate system of x and y, if the domain has one.
         others: a dict by name of further values at each point. A field with measurements has its
             `field_mean` and `field_std` there, which are those of Z by kriging.
-        of: what is mapped: u, the name of a quantity, or "capture".
+        of: what is mapped: u, the name of a quantity, "capture", or Z.
         zone: for a `capture_map`, its `wells` and `time`, the `site`'s plan, and sampled
             `paths`.
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import time
 from collections import defaultdict
 from pathlib import Path
@@ -12,6 +13,7 @@ from matern_mlmc.errors import InputError
 _DEFAULT_GB = 2.0
 # Entries of a geometry that cannot be hashed cannot be made again either, so they outlast any run.
 _ONCE, _ONCE_SECONDS = "once", 7 * 86400
+_OURS = re.compile(r"^libffcx_|-v\d+-(once)?[0-9a-f]{32}")  # every key is a hash
 
 
 class Held(NamedTuple):
@@ -37,9 +39,10 @@ def contents(folder: Path) -> list[Held]:
     groups = defaultdict(list)
     for pattern in ["*-v[0-9]*-*.npz", "*-v[0-9]*-*.part", "forms/libffcx_*"]:
         for path in folder.glob(pattern):
-            with contextlib.suppress(OSError):  # another process may remove it meanwhile
-                status = path.stat()
-                groups[path.name.partition(".")[0]].append((path, status))
+            if _OURS.search(path.name):
+                with contextlib.suppress(OSError):  # another process may remove it meanwhile
+                    status = path.stat()
+                    groups[path.name.partition(".")[0]].append((path, status))
     found = [
         Held(
             "forms"

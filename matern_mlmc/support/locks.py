@@ -8,7 +8,6 @@ import socket
 import tempfile
 import threading
 import time
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -52,8 +51,10 @@ def _lease(path: Path, wait: bool) -> Iterator[None]:
     """A lease is a file that names its holder, who touches it now and then."""
     while not _created(path):
         if _has_lapsed(path):
-            with contextlib.suppress(FileNotFoundError):  # renamed, so that only one takes it over
-                path.rename(path.with_name(f"{path.name}.{uuid.uuid4().hex}")).unlink()
+            # A lease on the removal keeps a second process from removing the first one's new lease.
+            with _lease(path.with_name(f"{path.name}.lapsed"), wait=True):
+                if _has_lapsed(path):
+                    path.unlink(missing_ok=True)
         elif wait:
             time.sleep(0.1)
         else:

@@ -1,4 +1,4 @@
-"""Reads numbers that are written with a decimal point or a decimal comma, and never guesses."""
+"""Reads numbers that are written with a decimal point or a decimal comma."""
 
 import math
 import re

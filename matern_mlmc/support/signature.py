@@ -158,13 +158,19 @@ def _contents(value: Any) -> Iterator[object]:
         yield value.fget if isinstance(value, property) else value.func
     elif isinstance(value, _INERT):
         yield type(value).__name__
-    elif hasattr(value, "__wrapped__"):  # a static method, or a cached or compiled function
+    elif _only_wraps(value):
         yield value.__wrapped__
     else:
         reduce = copyreg.dispatch_table.get(type(value))
         recipe = reduce(value) if reduce else value.__reduce_ex__(4)
         parts = [recipe] if isinstance(recipe, str) else recipe
         yield [[*part] if isinstance(part, Iterator) else part for part in parts]
+
+
+def _only_wraps(value: object) -> bool:
+    """Return whether it is a static method, or a cached or compiled function, with no own data."""
+    is_known = _origin(type(value).__module__) is not None
+    return hasattr(value, "__wrapped__") and is_known and not isinstance(value, functools.partial)
 
 
 def _held(cell: types.CellType) -> object:
