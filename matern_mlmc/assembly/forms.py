@@ -94,10 +94,10 @@ def _locked_folder() -> Iterator[Path]:
             if name.partition(".")[0] in stale:
                 (folder / name).unlink()
         yield folder
-        is_new = bool({*os.listdir(folder)} - names)
-    if is_new:
+        added = [(folder / name).stat().st_size for name in {*os.listdir(folder)} - names]
+    if added:
         compiling.announce("the equation's forms")
-        cache.make_room()
+        cache.make_room(sum(added))
 
 
 @functools.cache

@@ -28,9 +28,13 @@ type Entry = dict[str, NDArray[Any]]
 # Part of every key. Raise it when an entry's layout, or the way that it is computed, changes.
 FORMAT_VERSION = 3
 _APART = 1 << 18  # an object's array of this many bytes or more is stored without a copy
+_KEPT = 0.9  # of the bound, after an eviction
+_SHARE = 1 / 16  # of the room that is left, which one process may fill unchecked
+_OVERHEAD = 4096  # bytes of an entry, beside its arrays
 
 log = logging.getLogger(__name__)
 _unwritable: set[Path] = set()
+_allowance: dict[tuple[Path, float], float] = {}  # the bytes to add before the next listing
 
 
 def folder() -> Path:
@@ -69,7 +73,7 @@ def cached_arrays(kind: str, key: str, make: Callable[[], Entry]) -> Entry:
         with locked(path.parent / "locks" / path.stem):
             if (entry := _load(path, complain=True)) is None:
                 _store(path, entry := make())
-        make_room()
+        make_room(sum(np.asarray(each).nbytes for each in entry.values()) + _OVERHEAD)
     with contextlib.suppress(OSError):
         os.utime(path)  # since the least recently used go first
     return entry
@@ -114,12 +118,20 @@ def _code() -> str:
     return digest(source, sys.version, np.__version__, scipy.__version__)
 
 
-def make_room() -> None:
-    """Hold the cache to its bound. The lock keeps a form from going while another loads it."""
+def make_room(added: float) -> None:
+    """Hold the cache to its bound, now that so many bytes were added to it.
+
+    Listing a large cache is slow, so that waits until this process has used a share of the room
+    which was left. The lock keeps a form from going while another process loads it.
+    """
     place, most = folder(), eviction.bound()
-    if sum(each.size for each in eviction.contents(place)) > most:
+    _allowance[place, most] = _allowance.get((place, most), 0.0) - added
+    if _allowance[place, most] > 0:
+        return
+    if (held := sum(each.size for each in eviction.contents(place))) > most:
         with locked(place / "forms" / "lock"):
-            eviction.evict(place, most)
+            eviction.evict(place, held := _KEPT * most)
+    _allowance[place, most] = _SHARE * (most - held)
 
 
 @contextlib.contextmanager
