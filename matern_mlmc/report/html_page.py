@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from matern_mlmc.results import answers
 from matern_mlmc.results.budget import budget_table, fate_table
+from matern_mlmc.results.maps import map_notes
 from matern_mlmc.results.result import Result
 from matern_mlmc.results.tables import curve_table, error_table, level_table, notes, verdict
 from matern_mlmc.support.columns import column_at
@@ -175,4 +176,4 @@ def _appendix(result: Result) -> Iterator[str]:
     yield from map(_paragraph, notes(result))
     yield from (html_table(*each(result)) for each in (error_table, level_table))
     for maps in filter(None, (result.maps, *result.other_maps.values())):
-        yield _paragraph(maps.notes()[0])
+        yield _paragraph(map_notes(maps, result.units)[0])

@@ -95,21 +95,19 @@ class Maps:
         points = np.hstack([self.points, np.tile(self.offset, (len(self.points), 1))])
         write_vtu(path, np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), self.cells, values, {})
 
-    def notes(self) -> list[str]:
-        """Return the sentences that a printed result shows of the maps' errors and warnings."""
-        if self.zone:
-            return [
-                printable(self.zone.summary(self.points, self.cells, self.mean, {}))
-                + f" The chance has a standard error of at most {self.standard_error.max():.2g}, "
-                f"and a bias of about {self.bias:.2g}.",
-                *(f"Warning: {printable(warning)}" for warning in self.warnings),
-            ]
-        return [
-            f"Maps of {printable(self.of)} on {len(self.cells):,} cells. The mean's standard error "
-            f"is at most {self.standard_error.max():.2g}, and its bias about {self.bias:.2g} on "
-            "average.",
-            *(f"Warning: {printable(warning)}" for warning in self.warnings),
-        ]
-
     def __str__(self) -> str:
-        return "\n".join(self.notes())
+        return "\n".join(map_notes(self, {}))
+
+
+def map_notes(maps: Maps, units: Mapping[str, str]) -> list[str]:
+    """Return the sentences that a printed result shows of a map's errors and warnings."""
+    error, bias = f"{maps.standard_error.max():.2g}", f"{maps.bias:.2g}"
+    if maps.zone:
+        text = maps.zone.summary(maps.points, maps.cells, maps.mean, units)
+        text += f" The chance has a standard error of at most {error}, and a bias of about {bias}."
+    else:
+        text = (
+            f"Maps of {maps.of} on {len(maps.cells):,} cells. The mean's standard error is at most "
+            f"{error}, and its bias about {bias} on average."
+        )
+    return [*map(printable, [text, *(f"Warning: {warning}" for warning in maps.warnings)])]

@@ -10,6 +10,7 @@ import numpy as np
 from matern_mlmc.results.answers import labelled, mean_and_error, range_text, varies
 from matern_mlmc.results.budget import budget_table, fate_table
 from matern_mlmc.results.estimate import Estimate
+from matern_mlmc.results.maps import map_notes
 from matern_mlmc.support.columns import ENDLESS
 from matern_mlmc.support.text import duration, figure, index_text, printable, readable, to_accuracy
 
@@ -129,6 +130,9 @@ def closing_lines(result: Any) -> list[str]:
     lines += [f"Reason: {printable(result.reason)}"] if result.reason else []
     lines += [f"Warning: {printable(warning)}" for warning in result.warnings]
     lines += (
-        x for maps in (result.maps, *result.other_maps.values()) if maps for x in maps.notes()
+        x
+        for maps in (result.maps, *result.other_maps.values())
+        if maps
+        for x in map_notes(maps, result.units)
     )
     return [*dict.fromkeys(lines)]
