@@ -232,18 +232,43 @@ def truths(settings):
 
 
 def one_seed(survey, seed, tolerance):
-    found = mm.mlmc(surveyed(survey, 1)[0], rmse={"outflow": tolerance}, seed=seed)["outflow"]
-    return found.mean, *found.interval
+    model, started = surveyed(survey, 1)[0], time.perf_counter()
+    found = mm.mlmc(model, rmse={"outflow": tolerance}, seed=seed)["outflow"]
+    return found.mean, *found.interval, time.perf_counter() - started
+
+
+def reference(survey, counts):
+    """Return the outflow's mean and its standard error, from fixed numbers of samples by level."""
+    model, mean, variance = surveyed(survey, 1)[0], 0.0, 0.0
+    for level, count in enumerate(counts):
+        indices = [(level,), (level - 1,)][: 1 + bool(level)]
+        own, signs = (
+            sampled(model, indices, mm.RandomDraws(count, 999 + level)),
+            [1, -1][: len(indices)],
+        )
+        values, weights = own.values[..., 0], own.weights / own.weights.mean(axis=0)
+        means = (weights * values).mean(axis=0)
+        mean += means @ signs
+        variance += np.var(weights * (values - means) @ signs) / count
+    return mean, math.sqrt(variance)
 
 
 def errors(settings):
-    """The truth is a run to a quarter of the tolerance."""
+    """The truth is a sum up to level 5, in which no estimator has a part."""
     for survey in SURVEYS:
         size = mm.mlmc(surveyed(survey, 1)[0], relative_rmse=0.05)["outflow"].mean
         tolerance, seeds = size * (0.2 if settings.quick else 0.04), 2 if settings.quick else 50
-        jobs = [(survey, 999, tolerance / 4), *((survey, x, tolerance) for x in range(seeds))]
-        (truth, _, _), *rows = settings.map(one_seed, jobs)
-        means, lows, highs = np.transpose(rows)
+        truth, error = reference(
+            survey, [64, 16] if settings.quick else [16_000, 4000, 1600, 400, 160, 48]
+        )
+        rows = settings.map(one_seed, [(survey, seed, tolerance) for seed in range(seeds)])
+        means, lows, highs, seconds = np.transpose(rows)
+        yield Row(f"{survey}: the truth's error over the request", "", f"{error / tolerance:.2f}")
+        yield Row(
+            f"{survey}: the median and the longest run",
+            "",
+            f"{np.median(seconds):.0f} s, {seconds.max():.0f} s",
+        )
         ratio, held = (
             np.sqrt(np.mean((means - truth) ** 2)) / tolerance,
             np.mean((lows < truth) & (truth < highs)),

@@ -113,7 +113,7 @@ def test_public_classes_offer_only_these_members():
     members = {
         "Result": "load save to_dict",
         "Estimate": "interval",
-        "Maps": "notes save",
+        "Maps": "save",
         "Solution": "head path velocity",
         **dict.fromkeys(["Check", "Forecast"], "to_dict"),
         "Level": "data dirichlet ds dx facets",

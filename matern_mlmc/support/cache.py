@@ -128,7 +128,7 @@ def make_room(added: float) -> None:
     _allowance[place, most] = _allowance.get((place, most), 0.0) - added
     if _allowance[place, most] > 0:
         return
-    if (held := sum(each.size for each in eviction.contents(place))) > most:
+    if (held := float(sum(each.size for each in eviction.contents(place)))) > most:
         with locked(place / "forms" / "lock"):
             eviction.evict(place, held := _KEPT * most)
     _allowance[place, most] = _SHARE * (most - held)
