@@ -23,7 +23,7 @@ domain.box = [[0, 0], [1, 1]]
 field = { smoothness = 1, length = 0.3, variance = 2 }
 equation.dirichlet = { xmin = 1, xmax = 0 }
 quantities.head = { kind = "point", at = [0.5, 0.5] }
-estimator = { rmse = 9e-5, control_variate = false }
+estimator = { rmse = 7.8e-5, control_variate = false }
 """
 AQUIFER = (ROOT / "demos" / "aquifer.toml").read_text().replace("../", f"{ROOT}/")
 PROBLEMS = {"flow-cell": FLOW_CELL, "aquifer": AQUIFER.replace("0.005", "1.6e-4")}
