@@ -52,14 +52,16 @@ class NodalFlow:
 
 def merged(flows: Sequence[NodalFlow]) -> list[NodalFlow]:
     """Join the flows that have one law and share no node, so that fewer are evaluated."""
-    groups: list[list[NodalFlow]] = []
+    groups: list[tuple[list[NodalFlow], set[int]]] = []
     for flow in flows:
-        for group in groups:
-            if all(x.law is flow.law and not np.isin(x.nodes, flow.nodes).any() for x in group):
+        nodes = set(flow.nodes.tolist())
+        for group, taken in groups:
+            if group[0].law is flow.law and taken.isdisjoint(nodes):
                 group.append(flow)
+                taken.update(nodes)
                 break
         else:
-            groups.append([flow])
+            groups.append(([flow], nodes))
     return [
         NodalFlow(
             group[0].law,
@@ -67,7 +69,7 @@ def merged(flows: Sequence[NodalFlow]) -> list[NodalFlow]:
             np.concatenate([x.weights for x in group]),
             [*map(Affine.joined, zip(*(x.data for x in group), strict=True))],
         )
-        for group in groups
+        for group, _ in groups
     ]
 
 
