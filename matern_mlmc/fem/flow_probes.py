@@ -12,8 +12,8 @@ from dolfinx import fem
 
 from matern_mlmc.errors import InputError, about, unknown
 from matern_mlmc.fem.crossing import crossing
+from matern_mlmc.fem.discrete import Discrete
 from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.equation import Discrete
 from matern_mlmc.fem.exchanges import Patch
 from matern_mlmc.fem.flow_parts import FlowParts, WellOnLevel, outlet_of_head
 from matern_mlmc.fem.flux import fixed_shares

@@ -14,8 +14,8 @@ from dolfinx import fem
 
 from matern_mlmc.assembly.forms import compile_form
 from matern_mlmc.errors import InputError
+from matern_mlmc.fem.discrete import Discrete, tags_of
 from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.equation import Discrete, tags_of
 from matern_mlmc.fem.paths.protocol import Functional
 from matern_mlmc.geometry.mesh import among
 from matern_mlmc.physics.flow import no_flow

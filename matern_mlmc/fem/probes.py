@@ -10,8 +10,8 @@ import ufl
 from dolfinx import fem
 
 from matern_mlmc.errors import InputError
+from matern_mlmc.fem.discrete import Discrete, with_quadrature
 from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.equation import Discrete, with_quadrature
 from matern_mlmc.fem.flux import flux_through
 from matern_mlmc.fem.integration import Rule
 from matern_mlmc.fem.level import Level

@@ -4,8 +4,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from matern_mlmc.errors import InputError
+from matern_mlmc.fem.discrete import Discrete
 from matern_mlmc.fem.discretisation import Discretisation
-from matern_mlmc.fem.equation import Discrete, Equation, FlowEquation
+from matern_mlmc.fem.equation import Equation, FlowEquation
 from matern_mlmc.fem.flux import require_outward_sign
 from matern_mlmc.fem.level_solver import LevelSolver
 from matern_mlmc.fem.paths.protocol import PathMaker, Prepared, Unsuitable

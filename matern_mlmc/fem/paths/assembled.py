@@ -10,7 +10,7 @@ from dolfinx import fem
 
 from matern_mlmc.assembly.forms import compile_form
 from matern_mlmc.batched.lanes import from_batch
-from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.discrete import Discrete
 from matern_mlmc.fem.paths.solutions import Solutions
 from matern_mlmc.physics.readings import Reading
 

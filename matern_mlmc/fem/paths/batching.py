@@ -14,7 +14,7 @@ from ufl.algorithms import expand_derivatives
 from matern_mlmc.assembly.forms import assemble_matrix, assemble_vector, compile_form
 from matern_mlmc.batched.solvers import VaryingSolver, is_positive_definite
 from matern_mlmc.batched.sparse import BilinearForm, LinearMap, Pattern
-from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.discrete import Discrete
 from matern_mlmc.fem.paths.analysis import degree_in
 from matern_mlmc.fem.paths.assembled import assembled
 from matern_mlmc.fem.paths.batched import BatchedPath, Quadratic

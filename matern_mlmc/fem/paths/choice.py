@@ -7,7 +7,7 @@ from matern_mlmc.fem.paths.protocol import PathMaker, Prepared
 from matern_mlmc.support.arrays import Floats
 
 if TYPE_CHECKING:
-    from matern_mlmc.fem.equation import Discrete
+    from matern_mlmc.fem.discrete import Discrete
 
 SOLVERS = ["batched", "petsc"]
 

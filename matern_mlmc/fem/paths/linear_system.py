@@ -19,7 +19,7 @@ from dolfinx import fem
 from matern_mlmc.assembly.forms import assemble_matrix, assemble_vector, compile_form
 from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.batched.sparse import LinearMap
-from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.discrete import Discrete
 from matern_mlmc.fem.paths import analysis
 from matern_mlmc.fem.paths.coefficients import Coefficients
 from matern_mlmc.fem.paths.protocol import Unsuitable

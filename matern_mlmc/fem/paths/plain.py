@@ -18,7 +18,7 @@ from matern_mlmc.assembly.forms import assemble_vector, compile_form
 from matern_mlmc.assembly.petsc_solvers import PetscOptions, PetscSolver, destroy_with
 from matern_mlmc.batched.lanes import from_batch, to_batch
 from matern_mlmc.errors import SampleError
-from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.discrete import Discrete
 from matern_mlmc.fem.paths.assembled import assembled, each_sample
 from matern_mlmc.fem.paths.corrections import Corrections
 from matern_mlmc.fem.paths.protocol import Functional, Prepared

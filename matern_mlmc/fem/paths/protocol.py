@@ -12,7 +12,7 @@ from matern_mlmc.support.arrays import Floats
 if TYPE_CHECKING:
     import ufl
 
-    from matern_mlmc.fem.equation import Discrete
+    from matern_mlmc.fem.discrete import Discrete
 
 
 class Unsuitable(Exception):

@@ -10,7 +10,7 @@ from matern_mlmc.batched.cholesky import LowerUpper
 from matern_mlmc.batched.lanes import to_batch
 from matern_mlmc.batched.solvers import VaryingSolver, is_positive_definite
 from matern_mlmc.batched.sparse import LinearMap, Pattern, VaryingMatrix
-from matern_mlmc.fem.equation import Discrete
+from matern_mlmc.fem.discrete import Discrete
 from matern_mlmc.fem.laws import merged
 from matern_mlmc.fem.paths.batching import batched_reading, require_symmetric
 from matern_mlmc.fem.paths.conduction import Conduction
