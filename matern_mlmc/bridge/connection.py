@@ -61,13 +61,9 @@ class Connection:
             return json.loads(_NOT_FINITE.sub("NaN", answer.text))[key]
         except (ValueError, KeyError, TypeError):
             said = " ".join(answer.text.split())[:_SHOWN]
-            hint = (
-                ". That is not the protocol's JSON"
-                if answer.ok
-                else f". The config was {body['config']!r:.{_SHOWN}}. See the server's log"
-                if body
-                else ""
-            )
+            hint = ". That is not the protocol's JSON" * answer.ok
+            if body and not answer.ok:
+                hint = f". The config was {body['config']!r:.{_SHOWN}}. See the server's log"
             raise failure(
                 f"{server} answered {path} with status {answer.status_code}: {said}{hint}"
             ) from None

@@ -220,7 +220,7 @@ class PosteriorLevels:
         return (
             min(index) > self.pilot
             and float(self.coarseness(min(index) - 1).sum()) <= _FAITHFUL
-            and bool(self.simulator(self.index(0)).has_adjoint.all())
+            and self._has_adjoints()
         )
 
     def is_led(self, index: Index) -> bool:
@@ -229,8 +229,11 @@ class PosteriorLevels:
             min(index) > 0
             and float(self.coarseness(min(index) - 1).mean()) <= 1
             and self.step_work(index, by_surrogate=True) <= _LEADING * self.step_work(index)
-            and bool(self.simulator(self.index(0)).has_adjoint.all())
+            and self._has_adjoints()
         )
+
+    def _has_adjoints(self) -> bool:
+        return bool(self.simulator(self.index(0)).has_adjoint.all())
 
     def surrogate(self, index: Index, target: Density) -> Surrogate | None:
         if not self.is_led(index):

@@ -183,7 +183,7 @@ class PosteriorDraws:
                 tallies[i, :, :2] += np.transpose([move.is_accepted, move.has_failed]) / lengths[i]
         tallies[..., 2] = tallies[..., 0] == 0
         if min(indices[-1]) >= levels.pilot:
-            # The steps' errors move these levels' means alike, to within 0.003 standard deviations.
+            # The steps' errors move these levels' means alike, to about 0.003 standard deviations.
             # Yet they differ by sample, with a noise that would not fall with the level.
             waived[:, 0] = waived[-1, 0]
         weights = [*np.exp(-waived.sum(axis=1))] if waiver else None

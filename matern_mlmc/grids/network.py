@@ -22,9 +22,8 @@ from matern_mlmc.physics.spatial import Datum
 from matern_mlmc.support.arrays import Floats, Ints
 
 CORNERS = 8  # a link's conductivity is a product over so many vertices, some of them repeated
-_STIFFEST = (
-    1e9  # a leak over the next link. More would change no head, and lose the flow to rounding
-)
+# A leak's conductance over the next link's. More changes no head, but rounds the flow away.
+_STIFFEST = 1e9
 
 
 def outer(factors: Sequence[Floats]) -> Floats:

@@ -22,9 +22,8 @@ _STEPS = 3  # of a block on level 0
 _GROWTH = 4
 _MOST_STEPS = 30_000  # on level 0
 _PROBES = 1 << 17  # times at which the data are looked at, for how fast they change
-_MISS = (
-    0.05  # of its range, by which lines between the steps of level 0 may miss a datum on average
-)
+# The share of a datum's range by which lines between the steps of level 0 may miss it on average.
+_MISS = 0.05
 _JUST_BEFORE = 1 - 1e-12  # a step takes the data of its own side of a jump
 
 

@@ -116,35 +116,41 @@ def is_timed(factor: Factor) -> bool:
 
 def jumps_of(factor: Factor) -> Iterator[float]:
     """Yield the times of a schedule, and the numbers that an expression compares `t` with."""
-    if isinstance(factor, Schedule):
-        yield from factor.times
-        yield from (x for text in factor.values if isinstance(text, str) for x in jumps_of(text))
-    elif isinstance(factor, ProductOfChanges):
-        yield from (x for each in factor.factors for x in jumps_of(each))
-    else:
-        for node in ast.walk(_parsed(factor).tree()):
-            sides = [node.left, *node.comparators] if isinstance(node, ast.Compare) else []
-            if any(isinstance(x, ast.Name) and x.id == TIME for x in sides):
-                numbers = (Expression(ast.unparse(x)) for x in sides if not names_in(x))
-                yield from (float(each(np.zeros((3, 1)))[0]) for each in numbers)
+    for part in _parts(factor):
+        if isinstance(part, Schedule):
+            yield from part.times
+        elif isinstance(part, ast.Compare) and any(map(_is_time, _sides(part))):
+            numbers = (Expression(ast.unparse(x)) for x in _sides(part) if not names_in(x))
+            yield from (float(each(np.zeros((3, 1)))[0]) for each in numbers)
 
 
 def may_jump_unseen(factor: Factor) -> bool:
     """Return whether a factor may jump in time, other than at its `jumps_of`."""
-    if isinstance(factor, Schedule):
-        return any(may_jump_unseen(x) for x in factor.values if isinstance(x, str))
-    if isinstance(factor, ProductOfChanges):
-        return any(map(may_jump_unseen, factor.factors))
-    for node in ast.walk(_parsed(factor).tree()):
-        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "floor":
-            is_known = TIME not in names_in(node)
-        elif isinstance(node, ast.Compare) and TIME in names_in(node):
-            is_known = all(
-                (isinstance(x, ast.Name) and x.id == TIME) or not names_in(x)
-                for x in [node.left, *node.comparators]
-            )
-        else:
-            continue
-        if not is_known:
-            return True
+    return any(map(_hides_a_jump, _parts(factor)))
+
+
+def _hides_a_jump(part: Schedule | ast.AST) -> bool:
+    if isinstance(part, ast.Call) and getattr(part.func, "id", None) == "floor":
+        return TIME in names_in(part)
+    if isinstance(part, ast.Compare) and TIME in names_in(part):
+        return any(names_in(x) and not _is_time(x) for x in _sides(part))
     return False
+
+
+def _parts(factor: Factor) -> Iterator[Schedule | ast.AST]:
+    """Yield a factor's schedules, and the nodes of all its expressions."""
+    if isinstance(factor, Schedule):
+        yield factor
+        yield from (x for text in factor.values if isinstance(text, str) for x in _parts(text))
+    elif isinstance(factor, ProductOfChanges):
+        yield from (x for each in factor.factors for x in _parts(each))
+    else:
+        yield from ast.walk(_parsed(factor).tree())
+
+
+def _sides(comparison: ast.Compare) -> list[ast.expr]:
+    return [comparison.left, *comparison.comparators]
+
+
+def _is_time(node: ast.AST) -> bool:
+    return isinstance(node, ast.Name) and node.id == TIME

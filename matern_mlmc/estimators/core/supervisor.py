@@ -81,9 +81,8 @@ class Supervisor[S: Sum](Watch[S]):
         except (_Stop, OutOfPoints) as stop:
             return str(stop)
         except OutOfTime:
-            if (
-                estimator.tolerance.is_open and estimator.has_seen_rates()
-            ):  # only a time was asked for
+            # A tolerance is open if only a time was asked for.
+            if estimator.tolerance.is_open and estimator.has_seen_rates():
                 return stopping.unknown_bias(estimator.fit(), estimator.limits)
             return stopping.out_of_time(estimator.limits)
 
