@@ -293,13 +293,9 @@ def test_a_time_budget_does_not_hide_an_unknown_bias():
     ("run", "message"),
     [
         (lambda: mm.FunctionModel(second_order, quantity_names=["a", "a"]).hints, "must differ"),
-        (lambda: mm.FunctionModel(second_order, quantity_names="head").hints, "must be a list"),
+        (lambda: mm.FunctionModel(second_order, quantity_names=2).hints, "must be a list"),
         (lambda: mm.FunctionModel(second_order, cost=[1, 2]), "cost must be a function"),
         (lambda: mm.mlmc(MODEL, rmse=1, progress=True), "progress must be a function"),
-        (
-            lambda: mm.mimc(MODEL, rmse=1, index_set=[[0], [1], [2]], max_level=1),
-            "beyond max_level",
-        ),
     ],
 )
 def test_slips_in_a_model_of_ones_own_are_named(run, message):

@@ -6,6 +6,7 @@ import math
 import re
 import shutil
 from importlib import metadata
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -98,3 +99,39 @@ def test_a_released_result_opens_whole(tmp_path):
     assert np.ptp(result.maps.points, axis=0) == pytest.approx([20, 10])
     names = {file.name for file in mm.write_report(HERE / "result.json", tmp_path)}
     assert {"maps.png", "maps.vtu", "distributions.png"} <= names
+
+
+def two_series(level, draws):
+    return (1 + 4.0**-level) * (1 + 0.2 * draws.normal(2))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        SimpleNamespace(quantity_names=["x", "y"]),
+        mm.Hints(quantity_names="xy"),
+        mm.Hints(quantity_names={"x": "m", "y": "m"}),
+    ],
+)
+def test_loosely_written_hints_are_taken(given):
+    function = mm.FunctionModel(two_series)
+
+    class Own:
+        directions, hints = 1, given
+        evaluate, work = function.evaluate, function.work
+
+    assert [*mm.mlmc(Own(), rmse=0.05).quantities] == ["x", "y"]
+
+
+def test_a_set_of_levels_overrides_max_level():
+    result = mm.mimc(two_series, rmse=0.005, index_set=[[0], [1], [2], [3]], max_level=2)
+    assert result.levels[-1].index == (3,)
+
+
+def test_a_huge_length_on_a_grid_is_a_constant():
+    """The flow through a column is then exp(Z), whose mean is exp(1/2)."""
+    field, heads = mm.Matern(length=1e12, variance=1), {"xmin": 1, "xmax": 0}
+    model = mm.GridDiffusion(
+        [[0], [1]], field, dirichlet=heads, quantities={"q": mm.Flux("xmax")}, sampler="kl"
+    )
+    assert mm.mlmc(model, rmse=0.02)["q"].mean == pytest.approx(math.exp(0.5), abs=0.08)

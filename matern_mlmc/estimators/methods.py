@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Unpack
 
-from matern_mlmc.errors import InputError, flag, integer, known_options
+from matern_mlmc.errors import flag, known_options
 from matern_mlmc.estimators.automatic import Forecasted, Trial, choose
 from matern_mlmc.estimators.continuation.cmlmc import Continuation
 from matern_mlmc.estimators.continuation.ladders import HierarchyOptions
@@ -336,12 +336,6 @@ def _run_on_indices(draws: str, model: Model, scheme: Scheme, options: Mapping[s
     given = SetOptions.of(options, directions_of(model))
     if directions_of(model) == 1:
         top = {"max_level": max(given.members)[0]} if given.members else {}
-        if (
-            top
-            and (most := options.get("max_level")) is not None
-            and integer("max_level", most) < top["max_level"]
-        ):
-            raise InputError(f"index_set goes beyond max_level = {most}")
         return _run(f"ml{draws}", Multilevel, model, scheme, {**options, **top})
     return _run(f"mi{draws}", functools.partial(MultiIndex, options=given), model, scheme, options)
 

@@ -145,12 +145,12 @@ def principal_axes(field: Matern, dimension: int) -> Floats:
     return rotation * decay_lengths(field, dimension)
 
 
-def require_in_scale(field: Matern, dimension: int, extent: float) -> None:
-    """Refuse lengths that are absurd for a domain this far across, as if in another unit."""
+def require_in_scale(field: Matern, dimension: int, extent: float, most: float = 1e9) -> None:
+    """Refuse lengths over `most` times longer or shorter than a domain's `extent`."""
     lengths = decay_lengths(field, dimension)
-    if lengths.min() < 1e-9 * extent:
+    if lengths.min() < extent / most:
         raise InputError(f"the length is too short for any mesh of a domain {extent:g} across")
-    if lengths.max() > 1e9 * extent:
+    if lengths.max() > most * extent:
         raise InputError(f"the length is too long for a domain {extent:g} across")
 
 

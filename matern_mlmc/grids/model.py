@@ -144,8 +144,8 @@ def _build(
     kind = choice("discretisation", options.get("discretisation", "finite-volume"), DISCRETISATIONS)
     crs, covariance = projected(options.get("crs")), at_means(given, flow.parameters)
     box, warn = Box(corners, flow, centred=kind == "finite-volume", crs=crs), Warnings()
-    if marginals(covariance).is_random:
-        require_in_scale(covariance, box.dimension, float(box.extents.max()))
+    if marginals(covariance).is_random:  # a huge length may stand for a constant along its axis
+        require_in_scale(covariance, box.dimension, float(box.extents.max()), most=1e100)
     coarsest = _coarsest(box.extents, options.get("coarsest_size"))
     warn(*box.doubts(), *flow.pore_doubts(box.dimension))
     cycle, damping = options.get("cycle", "V"), options.get("damping", 1.0)

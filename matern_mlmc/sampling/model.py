@@ -1,7 +1,7 @@
 """What an estimator asks of a model."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -108,9 +108,8 @@ class Hints:
     warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        names = (
-            [] if self.quantity_names is None else sequence("quantity_names", self.quantity_names)
-        )
+        given = () if self.quantity_names is None else self.quantity_names
+        names = [*given] if isinstance(given, Iterable) else sequence("quantity_names", given)
         if len({*names}) < len(names):
             raise InputError(f"the quantity_names must differ, and are {names}")
         if isinstance(self.max_level, str):
@@ -164,6 +163,6 @@ def directions_of(model: Model) -> int:
 
 def hints_of(model: Model) -> FullHints:
     hints = getattr(model, "hints", None) or FullHints()
-    if not isinstance(hints, Hints):
+    if not hasattr(hints, "__dict__"):  # any object with some of the attributes will do
         raise InputError(f"a model's hints must be Hints, not {hints!r}")
     return hints if isinstance(hints, FullHints) else FullHints(**vars(hints))
