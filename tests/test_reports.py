@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import matplotlib.image
 import meshio
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -225,6 +226,13 @@ def test_a_bad_output_is_refused_before_anything_runs(
 
 
 def test_a_named_map_of_an_earlier_run_is_set_aside(result, tmp_path):
-    (tmp_path / "maps-zone.geojson").write_text("{}")
-    mm.write_report(replace(result, maps=None, distributions={}), tmp_path)
-    assert [x.name for x in tmp_path.glob("*.geojson")] == ["earlier-maps-zone.geojson"]
+    corners, heads = np.array([[0.0, 0], [1, 0], [0, 1]]), np.array([1.0, 2, 3])
+    maps = mm.Maps(corners, np.array([[0, 1, 2]]), heads, heads, heads, 0)
+    (tmp_path / "maps-of-my-own.vtu").write_text("the user's")
+    for named in ({"Dry year": maps}, {}):
+        mm.write_report(replace(result, maps=None, other_maps=named, distributions={}), tmp_path)
+    assert {x.name for x in tmp_path.glob("*maps*")} == {
+        "earlier-maps-dry_year.png",
+        "earlier-maps-dry_year.vtu",
+        "maps-of-my-own.vtu",
+    }

@@ -99,13 +99,19 @@ def write_report(
         if pixel_size is not None or (maps.crs and has_a_plan(maps.points, maps.cells)):
             files.append(folder / f"{name}.tif")
             maps.save(files[-1], pixel_size=pixel_size)
-    named = (x for x in folder.glob("maps-*") if x.suffix in (".png", ".vtu", ".tif", ".geojson"))
-    for stale in {*named, *(folder / name for name in _FILES)} - {*files}:
+    for stale in {folder / name for name in (*_FILES, *_named_maps_of(index))} - {*files}:
         if stale.is_file():  # left by an earlier run
             stale.replace(stale.with_name(f"earlier-{stale.name}"))
+    listed = "".join(f"<!-- beside this page: {x.name} -->\n" for x in files)
     with replacing(index) as partial:
-        partial.write_text(page(result, pictures), encoding="utf-8", errors="replace")
+        partial.write_text(page(result, pictures) + listed, encoding="utf-8", errors="replace")
     return [*files, index]
+
+
+def _named_maps_of(index: Path) -> list[str]:
+    """Return the files of named maps that an earlier page lists, to tell them from the user's."""
+    text = index.read_text(encoding="utf-8", errors="replace") if index.is_file() else ""
+    return re.findall(r"<!-- beside this page: (maps-[\w.-]+) -->", text)
 
 
 def _all_maps(result: Result) -> Iterator[tuple[str, Maps]]:
