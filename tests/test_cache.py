@@ -2,13 +2,20 @@ import os
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor, wait
 
+from mpi4py import MPI
+
+import dolfinx
 import numpy as np
 import pytest
+import ufl
 
 import matern_mlmc as mm
 from matern_mlmc.app.cli import main
+from matern_mlmc.assembly.forms import compile_form
 from matern_mlmc.support import cache, eviction
+from matern_mlmc.support.locks import locked
 
 FLOW = {"dirichlet": {"xmin": 1, "xmax": 0}, "quantities": {"q": mm.Flux("xmax")}}
 
@@ -95,6 +102,31 @@ def test_the_entries_used_longest_ago_make_room(empty_cache, capsys):
         assert (main(["cache", "--clear"]), [*empty_cache.glob("*.npz")]) == (0, [own])
         patch.setenv("MATERN_MLMC_CACHE_GB", "4 GB")
         assert main(["cache"]) == 2
+
+
+def test_a_form_waits_for_its_own_lock_alone_and_is_cleared_whole(empty_cache):
+    domain = dolfinx.mesh.create_unit_interval(MPI.COMM_SELF, 2)
+    x = ufl.SpatialCoordinate(domain)[0]
+    compile_form(x * ufl.dx)
+    (folder,) = empty_cache.glob("forms/*/")
+    with ThreadPoolExecutor(1) as pool:
+        with locked(folder.with_suffix(".lock")):
+            other = pool.submit(compile_form, x**2 * ufl.dx).result(timeout=100)
+            clearing = pool.submit(eviction.evict, empty_cache, -1)
+            assert wait([clearing], timeout=0.3).not_done
+            assert any(folder.glob("*.so"))
+        clearing.result()
+    assert dolfinx.fem.assemble_scalar(other) == pytest.approx(1 / 3)
+    assert not any((empty_cache / "forms").iterdir())
+
+
+def test_what_a_killed_writer_left_is_counted_and_then_replaced(empty_cache):
+    key = cache.digest("key")
+    (empty_cache / "parts").mkdir(parents=True)
+    (left := empty_cache / "parts" / f"mesh-v{cache.FORMAT_VERSION}-{key}.1.part").write_text("abc")
+    assert [(x.kind, x.size) for x in eviction.contents(empty_cache)] == [("mesh", 3)]
+    cache.cached_arrays("mesh", key, lambda: {"x": np.zeros(1)})
+    assert not left.exists()
 
 
 def test_an_entry_that_goes_while_the_cache_is_listed_is_left_out(tmp_path):

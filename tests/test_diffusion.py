@@ -188,7 +188,9 @@ def test_a_killed_compilation_does_not_block_later_runs(square, empty_cache, mon
         return mm.Diffusion(square, UNIFORM, dirichlet=FLOW, quantities={"q": mm.Flux("xmax")})
 
     build()
-    newest = max((empty_cache / "forms").glob("*.c.cached"), key=lambda path: path.stat().st_mtime)
+    newest = max(empty_cache.glob("forms/*/*.c.cached"), key=lambda path: path.stat().st_mtime)
     newest.unlink()
     assert values(build(), 0).item() == pytest.approx(1)
     assert newest.exists()
+    newest.with_suffix("").unlink()  # as if an eviction had been killed
+    assert values(build(), 0).item() == pytest.approx(1)

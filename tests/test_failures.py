@@ -106,7 +106,7 @@ def test_two_runs_at_once_on_a_cold_cache_and_then_a_damaged_one(command, tmp_pa
     runs = [subprocess.Popen(line, cwd=tmp_path, stdout=subprocess.PIPE, text=True) for _ in "ab"]
     rows = [run.communicate(timeout=200)[0].splitlines()[2] for run in runs]
     assert [run.returncode for run in runs] == [0, 0]
-    for path in [*empty_cache.glob("*.npz"), *empty_cache.glob("forms/*.so")]:
+    for path in [*empty_cache.glob("*.npz"), *empty_cache.glob("forms/*/*.so")]:
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
     done = command("run", "p.toml")
     assert "made again" in done.stderr

@@ -144,4 +144,4 @@ def test_an_interrupted_write_leaves_no_entry(empty_cache, monkeypatch):
 
     monkeypatch.setattr(np, "savez", fail)
     assert cache.cached_arrays("test", "key", lambda: {"x": np.ones(1)})["x"] == 1
-    assert not list(empty_cache.glob("test*"))
+    assert not list(empty_cache.rglob("test*.*"))

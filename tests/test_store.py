@@ -230,7 +230,7 @@ def test_the_command_resumes_after_kill_9_with_a_cold_cache(tmp_path, command, e
             yield from mm.Samples(tmp_path / "s").streams
 
     compiling, coupling = (
-        partial(tmp_path.glob, x) for x in ("cache/forms/*.c", "cache/coupling*")
+        partial(tmp_path.glob, x) for x in ("cache/forms/*/*.c", "cache/coupling*")
     )
     for begun in [compiling, coupling, storing]:
         line = [sys.executable, "-m", "matern_mlmc", *arguments]

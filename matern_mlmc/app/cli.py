@@ -185,8 +185,7 @@ def _cache(options: argparse.Namespace) -> int:
 
     folder, most = cache.folder(), eviction.bound()
     if options.clear and folder.is_dir():
-        with cache.locked(folder / "forms" / "lock"):
-            eviction.evict(folder, -1)
+        eviction.evict(folder, -1)
     held = eviction.contents(folder)
     kinds = {
         kind: [x.size for x in held if x.kind == kind] for kind in sorted({x.kind for x in held})

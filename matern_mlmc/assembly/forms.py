@@ -22,22 +22,20 @@ from dolfinx import fem
 from matern_mlmc.errors import SetupError
 from matern_mlmc.support import cache, compiling
 from matern_mlmc.support.arrays import Floats
+from matern_mlmc.support.locks import locked
 
 log = logging.getLogger(__name__)
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    with _locked_folder() as folder:
-        build = functools.partial(
-            fem.form, _sharing_subdomains(form), jit_options={"cache_dir": folder}
-        )
+    form = _sharing_subdomains(form)
+    with _locked_folder(cache.digest(form.signature())) as folder:
+        build = functools.partial(fem.form, form, jit_options={"cache_dir": folder})
         try:
             try:
                 return build()
             except ImportError as error:
-                log.warning(
-                    "A compiled form cannot be loaded (%s); forms are compiled again.", error
-                )
+                log.warning("A compiled form cannot be loaded (%s) and is compiled again.", error)
                 for path in folder.glob("libffcx*"):
                     path.unlink()
                 return build()
@@ -79,16 +77,19 @@ def _sharing_subdomains(form: ufl.Form) -> ufl.Form:
 
 
 @contextlib.contextmanager
-def _locked_folder() -> Iterator[Path]:
-    """Yield the folder of compiled forms, locked against other processes.
+def _locked_folder(key: str) -> Iterator[Path]:
+    """Yield one form's own folder, locked against other processes.
 
     FFCx takes a C file without its marker to mean that another process is compiling, and gives up
-    after ten seconds. Under our lock, which ends with its process, such a file is a leftover.
+    after ten seconds. Under our lock, which ends with its process, such a file is a leftover. So is
+    a marker without its C file, on which FFCx fails.
     """
-    folder = _writable(cache.folder() / "forms")
-    with cache.locked(folder / "lock"):
+    folder = _writable(cache.folder() / "forms") / key
+    with locked(folder.with_suffix(".lock")):
+        folder.mkdir(parents=True, exist_ok=True)
         names = set(os.listdir(folder))
-        stale = {name[:-2] for name in names if name[-2:] == ".c" and f"{name}.cached" not in names}
+        stems = {name.partition(".")[0] for name in names}
+        stale = {stem for stem in stems if not {f"{stem}.c", f"{stem}.c.cached"} <= names}
         stale |= {n.partition(".")[0] for n in names if n[-3:] == ".so" and not _whole(folder / n)}
         for name in names:
             if name.partition(".")[0] in stale:

@@ -13,7 +13,7 @@ import os
 import pickle
 import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from matern_mlmc.support import eviction
-from matern_mlmc.support.locks import file_lock
+from matern_mlmc.support.locks import locked
 
 type Entry = dict[str, NDArray[Any]]
 
@@ -122,26 +122,15 @@ def make_room(added: float) -> None:
     """Hold the cache to its bound, now that so many bytes were added to it.
 
     Listing a large cache is slow, so that waits until this process has used a share of the room
-    which was left. The lock keeps a form from going while another process loads it.
+    which was left.
     """
     place, most = folder(), eviction.bound()
     _allowance[place, most] = _allowance.get((place, most), 0.0) - added
     if _allowance[place, most] > 0:
         return
     if (held := float(sum(each.size for each in eviction.contents(place)))) > most:
-        with locked(place / "forms" / "lock"):
-            eviction.evict(place, held := _KEPT * most)
+        eviction.evict(place, held := _KEPT * most)
     _allowance[place, most] = _SHARE * (most - held)
-
-
-@contextlib.contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Hold a lock that ends with its process. If locking fails, work may be done twice."""
-    with contextlib.ExitStack() as stack:
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(file_lock(path, wait=True))
-        yield
 
 
 def _load(path: Path, *, complain: bool) -> Entry | None:
@@ -159,11 +148,14 @@ def _load(path: Path, *, complain: bool) -> Entry | None:
 
 
 def _store(path: Path, entry: dict[str, Any]) -> None:
-    """Write beside `path` and rename, so that a reader sees a whole entry or none."""
-    partial = path.with_name(f"{path.stem}.{uuid.uuid4().hex}.part")
+    """Write elsewhere and rename, so that a reader sees a whole entry or none.
+
+    Unfinished entries have a folder of their own, which stays quick to list as the cache grows.
+    """
+    partial = path.parent / "parts" / f"{path.stem}.{uuid.uuid4().hex}.part"
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        _remove(path.parent, f"{path.stem}.*.part")  # left by a process that was killed
+        partial.parent.mkdir(parents=True, exist_ok=True)
+        _remove(partial.parent, f"{path.stem}.*.part")  # left by a process that was killed
         with open(partial, "xb") as file:
             np.savez(file, **entry)
         os.replace(partial, path)

@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from matern_mlmc.errors import InputError
+from matern_mlmc.support.locks import locked
 
 _DEFAULT_GB = 2.0
 # Entries of a geometry that cannot be hashed cannot be made again either, so they outlast any run.
 _ONCE, _ONCE_SECONDS = "once", 7 * 86400
 _OURS = re.compile(r"^libffcx_|-v\d+-(once)?[0-9a-f]{32}")  # every key is a hash
+_ENTRIES = ["*-v[0-9]*-*.npz", "parts/*.part", "forms/*/libffcx_*"]
+_ENTRIES += ["*-v[0-9]*-*.part", "forms/libffcx_*"]  # where version 0.1 kept the last two
 
 
 class Held(NamedTuple):
@@ -37,7 +40,7 @@ def bound() -> float:
 def contents(folder: Path) -> list[Held]:
     """Return the entries, the least recently used first. A user's own files are left out."""
     groups = defaultdict(list)
-    for pattern in ["*-v[0-9]*-*.npz", "*-v[0-9]*-*.part", "forms/libffcx_*"]:
+    for pattern in _ENTRIES:
         for path in folder.glob(pattern):
             if _OURS.search(path.name):
                 with contextlib.suppress(OSError):  # another process may remove it meanwhile
@@ -64,6 +67,23 @@ def evict(folder: Path, most: float) -> None:
     for each in held:
         if excess > 0 and not (_ONCE in each.files[0].name and each.used > recent):
             excess -= each.size
-            for path in each.files:
-                with contextlib.suppress(OSError):
-                    path.unlink()
+            if each.kind == "forms":
+                _remove_form(each.files)
+            else:
+                _remove(each.files)
+
+
+def _remove_form(files: list[Path]) -> None:
+    """The lock keeps a form from going while another process compiles or loads it."""
+    folder = files[0].parent
+    with locked(lock := folder.with_suffix(".lock")):
+        _remove(files)
+        with contextlib.suppress(OSError):
+            folder.rmdir()
+        _remove([lock])
+
+
+def _remove(files: list[Path]) -> None:
+    for path in files:
+        with contextlib.suppress(OSError):
+            path.unlink()

@@ -47,6 +47,16 @@ def file_lock(path: Path, *, wait: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Wait for a lock that only saves work. If locking fails, that work may be done twice."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            stack.enter_context(file_lock(path, wait=True))
+        yield
+
+
+@contextlib.contextmanager
 def _lease(path: Path, wait: bool) -> Iterator[None]:
     """A lease is a file that names its holder, who touches it now and then."""
     while not _created(path):
