@@ -181,6 +181,7 @@ def test_a_problem_is_served_to_the_protocols_own_client(tmp_path):
             expected
         )
         assert client([[0] * client.get_input_sizes({})[0]], {})[0][1] == pytest.approx(0.5)
+        assert client.get_input_sizes({"level": 1.0}) == client.get_input_sizes({"level": 1})
         for config, message in [({"level": 6}, "5 is the finest"), ({"levle": 1}, "config takes")]:
             with pytest.raises(Exception, match=f"InvalidInput.*{message}"):
                 client([[0.0]], config)

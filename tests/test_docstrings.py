@@ -1,6 +1,7 @@
 """What `help` shows of each public name, and that its example runs."""
 
 import ast
+import contextlib
 import dataclasses
 import doctest
 import inspect
@@ -19,12 +20,12 @@ def docstring(name):
 
 
 @pytest.mark.parametrize("name", mm.__all__)
-def test_the_example_runs(name, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_example_runs(name, tmp_path):
     example = doctest.DocTestParser().get_doctest(
         getattr(mm, name).__doc__, {"mm": mm, "np": np}, name, None, 0
     )
-    failed, attempted = doctest.DocTestRunner().run(example)
+    with contextlib.chdir(tmp_path):
+        failed, attempted = doctest.DocTestRunner().run(example)
     assert (failed, attempted > 0) == (0, True)
 
 

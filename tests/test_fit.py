@@ -207,3 +207,13 @@ def test_an_interval_that_reaches_no_nugget_starts_at_zero_exactly():
         mm.fit_field(sampled(40, length=0.5, seed=x), smoothness=0.5, length=0.5) for x in range(12)
     )
     assert not any(0 < each.intervals["nugget"][0] < 1e-9 for each in fits)
+
+
+def test_a_held_length_is_not_read_in_another_convention(tmp_path, capsys):
+    (tmp_path / "z.csv").write_text("x,y,z\n0,0,1\n1,0,2\n0,1,3\n")
+    (path := tmp_path / "p.toml").write_text(
+        "[field]\nlength = 1\n"
+        'measurements = { file = "z.csv", x = "x", y = "y", log_conductivity = "z" }'
+    )
+    assert main(["fit", str(path), "--hold", "length", "--convention", "sqrt(2nu)"]) == 2
+    assert "Omit --convention" in capsys.readouterr().err

@@ -331,3 +331,11 @@ def test_layers_in_a_problem_file(tmp_path):
     file.write_text(file.read_text().replace('"clay", b', '"sand", b'))
     with pytest.raises(mm.InputError, match="a name of its own"):
         mm.Problem.load(file)
+
+
+def test_a_layer_may_not_take_the_name_of_a_region():
+    pytest.importorskip("shapely")
+    square, lens = [[0, 0], [9, 0], [9, 9], [0, 9]], [[3, 3], [6, 3], [6, 6], [3, 6]]
+    plan = mm.MeshHierarchy.from_outline(square, regions={"clay": lens})
+    with pytest.raises(mm.InputError, match="a region named 'clay'"):
+        mm.extrude(plan, 0, {"sand": -1, "clay": -2})
