@@ -3,7 +3,8 @@
     python benchmarks/calibration.py [cost] [peer] [delayed] [truths] [errors]
 
 The aquifer is that of demos/aquifer.toml. Its heads are drawn from one realisation, with errors of
-0.02 m, which is 1% of the 2 m between the river and the well. The part `peer` needs tinyDA.
+0.02 m, which is 1% of the 2 m between the river and the well. The part `peer` needs tinyDA
+0.9.21 and Ray.
 """
 
 import math
@@ -91,6 +92,8 @@ def cost(settings):
 
 def plain_model(mesh, places, to_field):
     """Return a DOLFINx function from standard normals to the heads and the well's yield."""
+    import matern_mlmc.support.libraries  # noqa: F401
+
     import ufl
     from dolfinx import fem
     from dolfinx.fem.petsc import LinearProblem
