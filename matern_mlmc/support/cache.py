@@ -62,7 +62,7 @@ def temporary_token() -> str:
     Entries with this token serve only this process and its workers, and are removed at exit.
     """
     token = f"once{uuid.uuid4().hex}"
-    atexit.register(_remove, folder(), f"*{token}*")
+    atexit.register(_forget, folder(), token)
     return token
 
 
@@ -155,7 +155,7 @@ def _store(path: Path, entry: dict[str, Any]) -> None:
     partial = path.parent / "parts" / f"{path.stem}.{uuid.uuid4().hex}.part"
     try:
         partial.parent.mkdir(parents=True, exist_ok=True)
-        _remove(partial.parent, f"{path.stem}.*.part")  # left by a process that was killed
+        eviction.remove(partial.parent.glob(f"{path.stem}.*.part"))  # of a killed process
         with open(partial, "xb") as file:
             np.savez(file, **entry)
         os.replace(partial, path)
@@ -164,11 +164,9 @@ def _store(path: Path, entry: dict[str, Any]) -> None:
             _unwritable.add(path.parent)
             log.warning("Cannot write to the cache %s (%s); going on without.", path.parent, error)
     finally:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+        eviction.remove([partial])
 
 
-def _remove(place: Path, pattern: str) -> None:
-    for path in [*place.glob(pattern), *place.glob(f"locks/{pattern}")]:
-        with contextlib.suppress(OSError):
-            path.unlink()
+def _forget(place: Path, token: str) -> None:
+    for within in (place, place / "locks", place / "parts"):
+        eviction.remove(within.glob(f"*{token}*"))

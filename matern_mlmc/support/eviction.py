@@ -5,6 +5,7 @@ import os
 import re
 import time
 from collections import defaultdict
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -70,20 +71,21 @@ def evict(folder: Path, most: float) -> None:
             if each.kind == "forms":
                 _remove_form(each.files)
             else:
-                _remove(each.files)
+                remove(each.files)
 
 
 def _remove_form(files: list[Path]) -> None:
     """The lock keeps a form from going while another process compiles or loads it."""
     folder = files[0].parent
     with locked(lock := folder.with_suffix(".lock")):
-        _remove(files)
+        remove(files)
         with contextlib.suppress(OSError):
             folder.rmdir()
-        _remove([lock])
+        remove([lock])
 
 
-def _remove(files: list[Path]) -> None:
+def remove(files: Iterable[Path]) -> None:
+    """Delete the files that can be deleted. Another process may have been first."""
     for path in files:
         with contextlib.suppress(OSError):
             path.unlink()

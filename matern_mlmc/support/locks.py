@@ -48,7 +48,7 @@ def file_lock(path: Path, *, wait: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Wait for a lock that only saves work. If locking fails, that work may be done twice."""
+    """Wait for a lock of the cache. If locking fails, go on without: no result depends on it."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
