@@ -6,9 +6,9 @@ A run is repeated without a safeguard only if the safeguard changed a value in i
 safeguard is tried with `mlmc` and `mlqmc`, or with the method that it belongs to. The columns give
 the realised RMSE over the requested one and the coverage of the 95% interval, with the safeguard
 and without it, over all cases and in the case that suffers most. z is that case's rise in the
-square error, in standard errors of the paired runs. The last two columns are the work without the
-safeguard over that with it, on average and in the worst case. A run is given up at 10 times the
-work, and then counts with the error that it had with the safeguard.
+square error, in standard errors of the paired runs. The last columns are the work without the
+safeguard over that with it, on average and in the worst case, which they name. A run is given up at
+10 times the work, and then counts with the error that it had with the safeguard.
 """
 
 import argparse
@@ -138,6 +138,7 @@ def row(name, method, by_case):
         f"{z(worst):.1f}",
         f"{np.exp(np.mean(np.log(works))):.2f}",
         f"{max(works):.2f}",
+        [*by_case][np.argmax(works)],
     ]
 
 
@@ -169,4 +170,4 @@ if __name__ == "__main__":
         for method, by_case in jobs.items():
             found = {case: job.result() for case, job in by_case.items()}
             rows = (row(name, method, found) for name in tried[method])
-            print(table([*header, "work", "at most"], rows), end="\n\n", flush=True)
+            print(table([*header, "work", "at most", "in"], rows), end="\n\n", flush=True)

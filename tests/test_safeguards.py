@@ -10,7 +10,7 @@ from unittest import mock
 import error_bars
 import numpy as np
 import pytest
-from safeguards import HOMES, without
+from safeguards import HOMES, compare, without
 
 import matern_mlmc as mm
 from matern_mlmc.estimators.core.rates import Trend
@@ -26,6 +26,15 @@ def test_the_claim_holds_only_with_its_safeguard(name):
     assert globals()[name]()
     with without(name):
         assert not globals()[name]()
+
+
+def test_the_study_gets_from_replayed_blocks_what_a_fresh_run_gives():
+    """Without this safeguard, a level starts with a block that came later in the first run."""
+    name, seeds = "samples_to_see_the_bias", 2
+    replayed = compare("heavy-tail", "mlqmc", seeds, [name])
+    with without(name):
+        assert replayed[name] == pytest.approx(np.array(runs("heavy-tail", "mlqmc", seeds), float))
+    assert (replayed[name] != replayed[None]).any()
 
 
 def exactly(mean, std, count=10_000):

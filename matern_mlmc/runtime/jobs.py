@@ -24,6 +24,8 @@ from matern_mlmc.support import launcher
 from matern_mlmc.support.arrays import Floats
 from matern_mlmc.support.columns import Account
 
+type Meshes = dict[Index, tuple[int | None, str | None]]  # each one's cells and hash
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -35,7 +37,7 @@ class Outcome:
     values: Floats | None = None  # (samples, indices, quantities), if they are to be stored
     setup_seconds: float = 0.0
     warnings: tuple[str, ...] = ()
-    meshes: dict[Index, tuple[int | None, str | None]] = field(default_factory=dict)  # cells, hash
+    meshes: Meshes = field(default_factory=dict)
     controls: Floats | None = None  # (samples, quantities), which the signed sum lacks
     failed: bool = False  # only a widened block may fail, since its term can do without widening
     accounts: Moments | None = None  # like `moments`, of the model's accounts
@@ -84,18 +86,17 @@ class Worker:
 
     def __init__(self, model: Model) -> None:
         self.model, self._hints = model, hints_of(model)
-        self._prepared: set[Term] = set()
+        self._prepared: dict[Term, Meshes] = {}
 
     def run(self, block: Block, seed: int, keep_values: bool) -> Outcome:
-        started, hints, meshes = time.perf_counter(), self._hints, {}
+        started, hints = time.perf_counter(), self._hints
         if block.term not in self._prepared:
             hints.prepare(block.term.indices)
             if isinstance(block.scheme, Shifted):
                 hints.order_inputs(block.term.indices)
                 block.scheme.copies(seed, block.term.key)
-            self._prepared.add(block.term)
             # Only a store, which keeps the values, needs the hash, and that may take a padded mesh.
-            meshes = {
+            self._prepared[block.term] = {
                 index: (hints.cells(index), hints.fingerprint(index) if keep_values else None)
                 for index in block.term.indices
             }
@@ -106,7 +107,7 @@ class Worker:
         except Exception:
             if not isinstance(block.scheme, Widened):
                 raise
-            return Outcome(Moments.of(np.zeros((1, 1))), 0.0, meshes=meshes, failed=True)
+            return Outcome(Moments.of(np.zeros((1, 1))), 0.0, failed=True)
         if accounts is not None and accounts.shape[2] != len(hints.accounts):
             accounts = None  # a model of the user's own has borrowed another's `evaluate`
         prepared = min(prepared + sum(compiling), finished := time.perf_counter())
@@ -117,7 +118,7 @@ class Worker:
             weights=weights,
             setup_seconds=prepared - started,
             warnings=tuple(hints.warnings),
-            meshes=meshes,
+            meshes=self._prepared[block.term],
             accounts=None if accounts is None else _accounts_of(block, seed, found, hints.accounts),
         )
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from matern_mlmc.errors import InputError
 from matern_mlmc.runtime.blocks import KEPT_SAMPLES, Block, Term
 from matern_mlmc.runtime.collected import Collected
-from matern_mlmc.runtime.jobs import Outcome
+from matern_mlmc.runtime.jobs import Meshes, Outcome
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.runtime.replicates import Replicates
 from matern_mlmc.sampling.model import Index
@@ -66,7 +66,7 @@ class Ledger:
     def __init__(self, names: Sequence[str]) -> None:
         self.tallies: dict[Term, Tally] = {}
         self.names, self.reused, self.ragged = list(names), 0, False
-        self.meshes: dict[Index, tuple[int | None, str | None]] = {}
+        self.meshes: Meshes = {}
         self.discarded: list[tuple[Term, Tally]] = []
         self.warnings: dict[str, None] = {}
         # Each term's set-up time, which is the longest of any worker.

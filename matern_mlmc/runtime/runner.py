@@ -143,9 +143,7 @@ class Runner:
         }
         deadline = math.inf if finish else self._started + self.max_seconds
         for block, outcome in self.dispatcher.run(backlogs, deadline, self.notify):
-            if outcome.failed:  # a worker reports a term's meshes only with its first block
-                for each in filter(None, [self.ledger, self.store]):
-                    each.meshes |= outcome.meshes  # type: ignore[attr-defined]
+            if outcome.failed:
                 failed.add(block.term)
                 continue
             self.ledger.add_new(block, outcome, len(self.dispatcher.slots))

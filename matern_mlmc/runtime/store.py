@@ -20,7 +20,7 @@ import numpy as np
 
 from matern_mlmc.errors import InputError, SetupError
 from matern_mlmc.runtime.blocks import Block
-from matern_mlmc.runtime.jobs import Outcome, outcome_of
+from matern_mlmc.runtime.jobs import Meshes, Outcome, outcome_of
 from matern_mlmc.runtime.moments import Moments
 from matern_mlmc.sampling.model import Index
 from matern_mlmc.sampling.schemes import Scheme
@@ -157,7 +157,7 @@ class Store:
             undo.pop_all()
         self.stream = self.scheme.name
         self.allows_widening = not self.facts or _WIDENS in self.facts
-        self.meshes: dict[Index, tuple[int | None, str | None]] = {
+        self.meshes: Meshes = {
             tuple(json.loads(index)): (cells, fingerprint) for index, cells, fingerprint in rows
         }
         self._changed, self._tables = False, {name for (name,) in tables}
